@@ -1,0 +1,205 @@
+package store
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/big"
+	"time"
+)
+
+// Times are kept to the second, in UTC.
+
+// Serial is a certificate's serial number: its big-endian bytes with no leading zero.
+type Serial string
+
+// SerialOf returns n as a Serial. The sign is lost; we issue no negative serial.
+func SerialOf(n *big.Int) Serial { return Serial(n.Bytes()) }
+
+// String returns the serial in upper-case hexadecimal, as OpenSSL prints it.
+func (s Serial) String() string { return fmt.Sprintf("%X", string(s)) }
+
+// Certificate is a certificate that one of our CAs issued.
+type Certificate struct {
+	Status
+	Profile string
+	// MBUN is set for an epass.
+	MBUN     string
+	IssuedAt time.Time
+	DER      []byte
+}
+
+// Status is the part of a certificate's record that OCSP and CRLs need.
+type Status struct {
+	Serial    Serial
+	Issuer    string
+	Partition int
+	NotAfter  time.Time
+	// Revocation is the zero value unless the certificate is revoked or on hold.
+	Revocation Revocation
+	// Seq is the place of the latest change in the status log, or 0 if there was none.
+	Seq uint64
+}
+
+// Revoked reports whether the certificate is revoked or on hold.
+func (s Status) Revoked() bool { return !s.Revocation.At.IsZero() }
+
+// Revocation says when and why.
+type Revocation struct {
+	At time.Time
+	// Reason is a CRLReason of RFC 5280, section 5.3.1.
+	Reason int
+}
+
+// AllPartitions asks Revoked for all of an issuer's partitions.
+const AllPartitions = -1
+
+// Query selects certificates. A zero field selects everything.
+type Query struct {
+	Issuer, Profile, MBUN string
+	// IssuedFrom is inclusive and IssuedBefore exclusive.
+	IssuedFrom, IssuedBefore time.Time
+	OnlyRevoked              bool
+	// After is the cursor that came with the previous page.
+	After uint64
+	// Limit is the most that a page holds; 0 and anything larger mean MaxPage.
+	Limit int
+}
+
+// MaxPage is the size of the largest page of certificates.
+const MaxPage = 1000
+
+// PageSize returns the limit in force.
+func (q Query) PageSize() int {
+	if q.Limit <= 0 || q.Limit > MaxPage {
+		return MaxPage
+	}
+	return q.Limit
+}
+
+// Matches reports whether q selects c.
+func (q Query) Matches(c Certificate) bool {
+	return (q.Issuer == "" || q.Issuer == c.Issuer) &&
+		(q.Profile == "" || q.Profile == c.Profile) &&
+		(q.MBUN == "" || q.MBUN == c.MBUN) &&
+		!c.IssuedAt.Before(q.IssuedFrom) &&
+		(q.IssuedBefore.IsZero() || c.IssuedAt.Before(q.IssuedBefore)) &&
+		(!q.OnlyRevoked || c.Revoked())
+}
+
+// EachCertificate calls visit for every certificate that q selects, across pages.
+func EachCertificate(ctx context.Context, s Store, q Query, visit func(Certificate) error) error {
+	for {
+		page, next, err := s.Certificates(ctx, q)
+		if err != nil {
+			return err
+		}
+		for _, c := range page {
+			if err := visit(c); err != nil {
+				return err
+			}
+		}
+		if q.After = next; next == 0 {
+			return nil
+		}
+	}
+}
+
+// CRL is the latest issue of one CRL.
+type CRL struct {
+	Name       string    `json:"name"`
+	Issuer     string    `json:"issuer"`
+	Number     uint64    `json:"number"`
+	ThisUpdate time.Time `json:"this_update"`
+	NextUpdate time.Time `json:"next_update"`
+	// Through is the place in the status log up to which the CRL is complete.
+	Through uint64 `json:"through"`
+	// Base is the number of the full CRL that a delta CRL adds to.
+	Base    uint64 `json:"base,omitempty"`
+	Entries int    `json:"entries"`
+	Size    int    `json:"size"`
+	DER     []byte `json:"-"`
+}
+
+// CRLWrite replaces the issue numbered Replaces, which is 0 for the first.
+type CRLWrite struct {
+	CRL
+	Replaces uint64
+}
+
+// Account is a holder's sealed record.
+type Account struct {
+	// Key is a keyed hash of the username.
+	Key []byte
+	// Version changes with every write and is never used twice, even after a removal.
+	Version uint64
+	MBUNs   []string
+	Sealed  []byte
+}
+
+// Ticket is a spent ticket, kept apart from the account that it opened.
+type Ticket struct {
+	Hash    []byte
+	Expires time.Time
+}
+
+// Guard is short-lived state that limits guessing, such as a lockout. It has no audit entry.
+type Guard struct {
+	Key     []byte
+	Version uint64
+	// Expires is when Prune may remove it; the zero value means never.
+	Expires time.Time
+	Value   []byte
+}
+
+// Document is a JSON record of which there are few: the hierarchy, a program, a cross-certificate.
+type Document struct {
+	Kind, Name string
+	Version    uint64
+	Value      []byte
+}
+
+// Load decodes a document into v and returns it. For an absent one it leaves v alone and returns a document of
+// version 0, ready to be created.
+func Load(ctx context.Context, s Store, kind, name string, v any) (Document, error) {
+	doc, err := s.Document(ctx, kind, name)
+	if errors.Is(err, ErrNotFound) {
+		return Document{Kind: kind, Name: name}, nil
+	} else if err != nil {
+		return doc, err
+	}
+	return doc, doc.Decode(v)
+}
+
+// Decode reads the document's value into v.
+func (d Document) Decode(v any) error {
+	if err := json.Unmarshal(d.Value, v); err != nil {
+		return fmt.Errorf("the stored %s %q is damaged: %w", d.Kind, d.Name, err)
+	}
+	return nil
+}
+
+// With returns the document with v as its value, to be committed in place of the version that was read.
+func (d Document) With(v any) Document {
+	value, err := json.Marshal(v)
+	if err != nil {
+		panic(err) // v's type cannot be encoded
+	}
+	d.Value = value
+	return d
+}
+
+// AuditRecord is an audit entry as stored.
+type AuditRecord struct {
+	Index uint64          `json:"index"`
+	Entry json.RawMessage `json:"entry"`
+}
+
+// Counts are running totals, kept so that nobody has to scan for them.
+type Counts struct {
+	Certificates uint64 `json:"certificates"`
+	Revoked      uint64 `json:"revoked"`
+	Accounts     uint64 `json:"accounts"`
+	AuditEntries uint64 `json:"audit_entries"`
+}
