@@ -1,0 +1,176 @@
+// Package sigcheck verifies the signature on a certificate, CRL or OCSP response that crypto/x509 has not parsed,
+// and decides which algorithms are strong enough.
+package sigcheck
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rsa"
+	_ "crypto/sha1" // registers the hashes named below
+	_ "crypto/sha256"
+	_ "crypto/sha512"
+	"crypto/x509"
+	stdasn1 "encoding/asn1"
+	"errors"
+	"fmt"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+)
+
+// ErrMismatch means that the key did not make the signature. Any other error means that it could not be judged.
+var ErrMismatch = errors.New("the signature is wrong")
+
+// ErrLegacy is wrapped by the refusals that the legacy option lifts.
+var ErrLegacy = errors.New("too weak")
+
+var errDSA = errors.New("DSA is not supported")
+
+// maxRSABits bounds the work of one check.
+const maxRSABits = 16384
+
+type scheme struct {
+	key  x509.PublicKeyAlgorithm
+	hash crypto.Hash
+	pss  *rsa.PSSOptions
+}
+
+var schemes = map[string]scheme{
+	"1.2.840.113549.1.1.4":   {key: x509.RSA, hash: crypto.MD5},
+	"1.2.840.113549.1.1.5":   {key: x509.RSA, hash: crypto.SHA1},
+	"1.2.840.113549.1.1.14":  {key: x509.RSA, hash: crypto.SHA224},
+	"1.2.840.113549.1.1.11":  {key: x509.RSA, hash: crypto.SHA256},
+	"1.2.840.113549.1.1.12":  {key: x509.RSA, hash: crypto.SHA384},
+	"1.2.840.113549.1.1.13":  {key: x509.RSA, hash: crypto.SHA512},
+	"1.2.840.10045.4.1":      {key: x509.ECDSA, hash: crypto.SHA1},
+	"1.2.840.10045.4.3.1":    {key: x509.ECDSA, hash: crypto.SHA224},
+	"1.2.840.10045.4.3.2":    {key: x509.ECDSA, hash: crypto.SHA256},
+	"1.2.840.10045.4.3.3":    {key: x509.ECDSA, hash: crypto.SHA384},
+	"1.2.840.10045.4.3.4":    {key: x509.ECDSA, hash: crypto.SHA512},
+	"1.3.101.112":            {key: x509.Ed25519},
+	"1.2.840.10040.4.3":      {key: x509.DSA},
+	"2.16.840.1.101.3.4.3.1": {key: x509.DSA},
+	"2.16.840.1.101.3.4.3.2": {key: x509.DSA},
+}
+
+var pssHashes = map[string]crypto.Hash{
+	"2.16.840.1.101.3.4.2.1": crypto.SHA256,
+	"2.16.840.1.101.3.4.2.2": crypto.SHA384,
+	"2.16.840.1.101.3.4.2.3": crypto.SHA512,
+}
+
+// Signed is the common shape of a certificate, a CRL and a BasicOCSPResponse.
+type Signed struct {
+	TBS       []byte // what was signed, with its tag and length
+	Algorithm []byte // the DER AlgorithmIdentifier
+	Signature []byte // nil if it is not a whole number of bytes, which no key makes
+}
+
+// Read takes the three fields from the start of in.
+func (s *Signed) Read(in *cryptobyte.String) bool {
+	var bits []byte
+	if !in.ReadASN1Element((*cryptobyte.String)(&s.TBS), asn1.SEQUENCE) ||
+		!in.ReadASN1Element((*cryptobyte.String)(&s.Algorithm), asn1.SEQUENCE) ||
+		!in.ReadASN1Bytes(&bits, asn1.BIT_STRING) || len(bits) == 0 {
+		return false
+	}
+	if bits[0] == 0 {
+		s.Signature = bits[1:]
+	}
+	return true
+}
+
+// Verify checks the signature with the key in a DER SubjectPublicKeyInfo. SHA-1, and RSA keys of 1024 to 2047 bits,
+// pass only if legacy is set.
+func (s *Signed) Verify(spki []byte, legacy bool) error {
+	alg, err := parseScheme(s.Algorithm)
+	if err != nil {
+		return err
+	}
+	key, err := x509.ParsePKIXPublicKey(spki)
+	if err != nil {
+		return fmt.Errorf("the signer's key cannot be used: %w", err)
+	}
+	digest := s.TBS
+	if alg.hash != 0 {
+		h := alg.hash.New()
+		h.Write(s.TBS)
+		digest = h.Sum(nil)
+	}
+	var ok bool
+	var weak string
+	switch key := key.(type) {
+	case *rsa.PublicKey:
+		bits := key.N.BitLen()
+		if bits < 1024 || bits > maxRSABits {
+			return fmt.Errorf("an RSA key of %d bits is not supported", bits)
+		}
+		if bits < 2048 {
+			weak = fmt.Sprintf("an RSA key of %d bits", bits)
+		}
+		if alg.pss != nil {
+			ok = rsa.VerifyPSS(key, alg.hash, digest, s.Signature, alg.pss) == nil
+		} else {
+			ok = alg.key == x509.RSA && rsa.VerifyPKCS1v15(key, alg.hash, digest, s.Signature) == nil
+		}
+	case *ecdsa.PublicKey:
+		ok = alg.key == x509.ECDSA && ecdsa.VerifyASN1(key, digest, s.Signature)
+	case ed25519.PublicKey:
+		ok = alg.key == x509.Ed25519 && ed25519.Verify(key, s.TBS, s.Signature)
+	}
+	if alg.hash == crypto.SHA1 {
+		weak = "SHA-1"
+	}
+	switch {
+	case !ok:
+		return ErrMismatch
+	case weak != "" && !legacy:
+		return fmt.Errorf("%s is %w", weak, ErrLegacy)
+	}
+	return nil
+}
+
+func readAlgorithm(in cryptobyte.String) (oid string, params cryptobyte.String) {
+	var id stdasn1.ObjectIdentifier
+	if !in.ReadASN1(&params, asn1.SEQUENCE) || !params.ReadASN1ObjectIdentifier(&id) {
+		return "(malformed)", nil
+	}
+	return id.String(), params
+}
+
+func parseScheme(der []byte) (scheme, error) {
+	oid, params := readAlgorithm(der)
+	if oid == "1.2.840.113549.1.1.10" {
+		return parsePSS(params)
+	}
+	switch alg, known := schemes[oid]; {
+	case !known:
+		return alg, fmt.Errorf("the signature algorithm %s is not supported", oid)
+	case alg.key == x509.DSA:
+		return alg, errDSA
+	case alg.hash == crypto.MD5:
+		return alg, errors.New("MD5 is not supported")
+	case !params.Empty() && string(params) != "\x05\x00":
+		return alg, fmt.Errorf("the signature algorithm %s has unexpected parameters", oid)
+	default:
+		return alg, nil
+	}
+}
+
+// parsePSS reads RSASSA-PSS-params (RFC 4055 section 3.1).
+func parsePSS(in cryptobyte.String) (scheme, error) {
+	explicit := func(n asn1.Tag) asn1.Tag { return n.ContextSpecific().Constructed() }
+	var params, hash, mask cryptobyte.String
+	var salt, trailer int
+	ok := in.ReadASN1(&params, asn1.SEQUENCE) && params.ReadASN1(&hash, explicit(0)) && params.ReadASN1(&mask, explicit(1)) &&
+		params.ReadOptionalASN1Integer(&salt, explicit(2), 20) && params.ReadOptionalASN1Integer(&trailer, explicit(3), 1)
+	hashOID, _ := readAlgorithm(hash)
+	maskOID, maskParams := readAlgorithm(mask)
+	maskHashOID, _ := readAlgorithm(maskParams)
+	if !ok || pssHashes[hashOID] == 0 || maskOID != "1.2.840.113549.1.1.8" || maskHashOID != hashOID ||
+		salt < 0 || salt > maxRSABits/8 || trailer != 1 {
+		return scheme{}, errors.New("RSA-PSS with these parameters is not supported")
+	}
+	return scheme{key: x509.RSA, hash: pssHashes[hashOID], pss: &rsa.PSSOptions{SaltLength: salt}}, nil
+}
