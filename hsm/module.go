@@ -1,0 +1,203 @@
+package hsm
+
+import (
+	"errors"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/miekg/pkcs11"
+
+	"github.com/epassca/epassca/internal/fault"
+)
+
+// drainTime is how long a restart holds back new calls while it waits for those in flight.
+const drainTime = 500 * time.Millisecond
+
+var (
+	modules sync.Map // library path → *module
+	// environment guards SOFTHSM2_CONF, which SoftHSM reads during C_Initialize.
+	environment sync.RWMutex
+)
+
+// A module is a loaded PKCS#11 library. C_Initialize and C_Finalize act on the whole process, so all
+// Tokens of a library share one module. The library is never unloaded: it may have threads of its own.
+type module struct {
+	path string
+
+	mu        sync.Mutex
+	changed   *sync.Cond
+	refs      int    // holders; each keeps its reference until its last call has returned
+	dir       string // the holders' SoftHSM directory, or ""
+	calls     int    // goroutines between enter and leave
+	exclusive bool   // one goroutine is initialising or finalising, or is about to
+	live      bool   // initialised
+	epoch     uint64 // counts initialisations; handles of an earlier epoch must not be used
+
+	ctx    *pkcs11.Ctx // set once, by the first initialise
+	logins sync.Map    // slot id → digest of the PIN that last logged in there
+}
+
+// acquire takes a reference to the module at path. It does not call the library.
+func acquire(path, softHSMDir string) (*module, error) {
+	fresh := &module{path: path}
+	fresh.changed = sync.NewCond(&fresh.mu)
+	stored, _ := modules.LoadOrStore(path, fresh)
+	m := stored.(*module)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.refs == 0 {
+		m.dir = softHSMDir
+	} else if softHSMDir != "" && softHSMDir != m.dir {
+		return nil, fault.New(fault.Conflict, "softhsm-in-use",
+			"cannot open %q: this process already uses SoftHSM with another directory", softHSMDir).
+			WithHint("keep both tokens in one SoftHSM directory")
+	}
+	m.refs++
+	return m, nil
+}
+
+// release drops a reference, and finalises the library with the last one.
+func (m *module) release() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.awaitShared()
+	if m.refs == 1 {
+		_ = m.cycle(false) // only initialising can fail
+	}
+	m.refs--
+}
+
+func (m *module) awaitShared() {
+	for m.exclusive {
+		m.changed.Wait()
+	}
+}
+
+// start initialises the library if that is needed, and returns the epoch to enter with.
+func (m *module) start() (uint64, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.awaitShared()
+	if m.live {
+		return m.epoch, nil
+	}
+	err := m.cycle(true)
+	return m.epoch, err
+}
+
+// restart finalises and initialises the library, which is how many modules notice that a token is back.
+// It ends every holder's sessions, and fails rather than finalise under a call in flight.
+func (m *module) restart() (uint64, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.awaitShared()
+	err := m.cycle(true)
+	return m.epoch, err
+}
+
+// cycle finalises the library if it is live, then initialises it if asked to. The caller holds mu.
+func (m *module) cycle(initialise bool) error {
+	m.exclusive = true
+	defer func() {
+		m.exclusive = false
+		m.changed.Broadcast()
+	}()
+	if !m.drain() {
+		return errors.New("the PKCS#11 module cannot be restarted while a call to it hangs")
+	}
+	wasLive, dir := m.live, m.dir
+	m.mu.Unlock()
+	if wasLive {
+		_ = m.ctx.Finalize() // if this failed, C_Initialize says so
+		m.logins.Clear()
+	}
+	var err error
+	if initialise {
+		err = m.initialise(dir)
+	}
+	m.mu.Lock()
+	m.live = initialise && err == nil
+	m.epoch++
+	return err
+}
+
+func (m *module) drain() bool {
+	expired := false
+	timer := time.AfterFunc(drainTime, func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		expired = true
+		m.changed.Broadcast()
+	})
+	defer timer.Stop()
+	for m.calls > 0 && !expired {
+		m.changed.Wait()
+	}
+	return m.calls == 0
+}
+
+func (m *module) initialise(softHSMDir string) error {
+	if m.ctx == nil {
+		if m.ctx = pkcs11.New(m.path); m.ctx == nil {
+			return noModule("cannot load %q as a PKCS#11 module", m.path).
+				WithHint("check that it is a PKCS#11 library for this machine, and that the libraries it needs are installed")
+		}
+	}
+	if softHSMDir == "" {
+		environment.RLock()
+		defer environment.RUnlock()
+	} else {
+		conf, err := writeSoftHSMConf(softHSMDir)
+		if err != nil {
+			return err
+		}
+		environment.Lock()
+		defer environment.Unlock()
+		if old, ok := os.LookupEnv(softHSMConfVariable); ok {
+			defer func() { _ = os.Setenv(softHSMConfVariable, old) }()
+		} else {
+			defer func() { _ = os.Unsetenv(softHSMConfVariable) }()
+		}
+		if err := os.Setenv(softHSMConfVariable, conf); err != nil {
+			return err
+		}
+	}
+	if err := m.ctx.Initialize(); !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
+		return failed("C_Initialize", err)
+	}
+	return nil
+}
+
+// enter admits calls with handles from epoch, and keeps the library initialised until leave.
+func (m *module) enter(epoch uint64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.awaitShared()
+	if !m.live || m.epoch != epoch {
+		return errRestarted
+	}
+	m.calls++
+	return nil
+}
+
+func (m *module) leave() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.calls--; m.calls == 0 && m.exclusive {
+		m.changed.Broadcast()
+	}
+}
+
+// with runs f inside the module, after begin, which is start or restart.
+func (m *module) with(begin func() (uint64, error), f func() error) error {
+	epoch, err := begin()
+	if err == nil {
+		err = m.enter(epoch)
+	}
+	if err != nil {
+		return err
+	}
+	defer m.leave()
+	return f()
+}
