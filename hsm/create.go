@@ -107,7 +107,7 @@ func createSoftHSM(dir, label, pin string) error {
 	if err := m.with(begin, func() error { return initToken(m.ctx, label, pin) }); err != nil {
 		return err
 	}
-	if err := syncTree(dir); err != nil {
+	if err := errors.Join(protectHeaders(dir), syncTree(dir)); err != nil {
 		return err
 	}
 	return errors.Join(os.Remove(marker), atomicfile.SyncDir(dir), atomicfile.SyncDir(filepath.Dir(dir)))
@@ -218,6 +218,7 @@ func tokenDirs(dir string) ([]string, error) {
 func holdsNothing(dir, name string) bool {
 	entries, err := os.ReadDir(filepath.Join(dir, softHSMTokensDir, name))
 	return err == nil && !slices.ContainsFunc(entries, func(entry fs.DirEntry) bool {
-		return !slices.Contains([]string{"token.object", "token.lock", "generation"}, entry.Name())
+		return !slices.Contains([]string{headerFile, savedHeaderFile, "token.lock", "generation"}, entry.Name()) &&
+			!strings.HasPrefix(entry.Name(), ".tmp-") // left by atomicfile
 	})
 }

@@ -152,6 +152,9 @@ func (m *module) initialise(softHSMDir string) error {
 		if err != nil {
 			return err
 		}
+		if err := protectHeaders(softHSMDir); err != nil {
+			return err
+		}
 		environment.Lock()
 		defer environment.Unlock()
 		if old, ok := os.LookupEnv(softHSMConfVariable); ok {
