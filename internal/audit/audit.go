@@ -4,6 +4,8 @@ package audit
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"time"
 )
 
@@ -40,4 +42,10 @@ func New(ctx context.Context, now time.Time, action string, detail Detail) Entry
 		actor = System
 	}
 	return Entry{Time: now.UTC().Truncate(time.Second), Actor: actor, Action: action, Detail: detail}
+}
+
+// Digest returns the SHA-256 of data in hexadecimal, by which an entry vouches for something too large to hold.
+func Digest(data []byte) string {
+	sum := sha256.Sum256(data)
+	return hex.EncodeToString(sum[:])
 }

@@ -1,0 +1,164 @@
+// Package ca is the certificate authority: its hierarchy of keys, its profiles, issuing and revoking.
+//
+// Only the daemon can make an Authority, since that takes the appliance's configuration and store.
+package ca
+
+import (
+	"context"
+	"crypto/x509"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Options are the parts that an Authority is made of.
+type Options struct {
+	Config *config.Config
+	Store  store.Store
+	Token  *hsm.Token
+	// RootToken holds an offline root. Only init sets it.
+	RootToken *hsm.Token
+	// Now defaults to time.Now, and Log to no log.
+	Now func() time.Time
+	Log *slog.Logger
+}
+
+// Authority issues and revokes certificates. It is safe for concurrent use.
+type Authority struct {
+	cfg      *config.Config
+	store    store.Store
+	keys     *keyring
+	clock    func() time.Time
+	log      *slog.Logger
+	profiles map[string]*profile
+	slots    slots
+
+	// view is replaced, never changed, and only under reloading.
+	view      atomic.Pointer[view]
+	reloading sync.Mutex
+	// arranging lets one change to the hierarchy be prepared at a time.
+	arranging sync.Mutex
+	watchers  atomic.Pointer[[]func(Event)]
+}
+
+// Event tells a watcher what may have changed.
+type Event struct {
+	Serials []store.Serial
+	// Hierarchy is set when an issuer, a responder or a cross-certificate came or went, and Partition when a CRL
+	// partition was opened.
+	Hierarchy, Partition bool
+}
+
+func newAuthority(o Options) (*Authority, error) {
+	profiles, err := compileProfiles(o.Config)
+	if err != nil {
+		return nil, err
+	}
+	a := &Authority{
+		cfg: o.Config, store: o.Store, clock: o.Now, log: o.Log, profiles: profiles,
+		keys: &keyring{token: o.Token, rootToken: o.RootToken},
+	}
+	if a.clock == nil {
+		a.clock = time.Now
+	}
+	if a.log == nil {
+		a.log = slog.New(slog.DiscardHandler)
+	}
+	a.view.Store(&view{})
+	a.watchers.Store(new([]func(Event)))
+	return a, nil
+}
+
+// Open loads the hierarchy, checks each key in the token against its certificate, and lints the epass profile.
+func Open(ctx context.Context, o Options) (*Authority, error) {
+	a, err := newAuthority(o)
+	if err != nil {
+		return nil, err
+	}
+	if err := a.reload(ctx); err != nil {
+		return nil, err
+	}
+	for _, issuer := range a.Issuers() {
+		if err := issuer.checkKeys(); err != nil {
+			return nil, err
+		}
+	}
+	if issuer := a.view.Load().newest(roleIssuing); issuer != nil {
+		if err := a.lintEpassProfile(issuer); err != nil {
+			return nil, err
+		}
+	}
+	return a, nil
+}
+
+// Now returns the CA's time, in UTC and to the second.
+func (a *Authority) Now() time.Time { return a.clock().UTC().Truncate(time.Second) }
+
+// Watch has f called before the change behind each event is acknowledged. f must not block.
+func (a *Authority) Watch(f func(Event)) {
+	a.reloading.Lock()
+	defer a.reloading.Unlock()
+	watchers := append(slices.Clone(*a.watchers.Load()), f)
+	a.watchers.Store(&watchers)
+}
+
+func (a *Authority) notify(e Event) {
+	for _, f := range *a.watchers.Load() {
+		f(e)
+	}
+}
+
+// Commit writes c. Every change of status has to come through here, so that no cache outlives it.
+func (a *Authority) Commit(ctx context.Context, c *store.Change) error {
+	err := a.store.Commit(ctx, c)
+	if len(c.Statuses) == 0 {
+		return err
+	}
+	// A commit that failed may still have been applied, so watchers hear of it either way.
+	serials, ours, v := make([]store.Serial, len(c.Statuses)), false, a.view.Load()
+	for i, s := range c.Statuses {
+		serials[i], ours = s.Serial, ours || v.serials[s.Serial]
+	}
+	a.notify(Event{Serials: serials})
+	if ours {
+		if reloadErr := a.reload(context.WithoutCancel(ctx)); err == nil {
+			err = reloadErr
+		}
+	}
+	return err
+}
+
+// Issuers returns our CAs that have not expired, oldest first.
+func (a *Authority) Issuers() []*Issuer {
+	now := a.Now()
+	return slices.DeleteFunc(slices.Clone(a.view.Load().issuers), func(i *Issuer) bool {
+		return now.After(i.Certificate.NotAfter)
+	})
+}
+
+// Issuer returns the CA of that name, expired or not, or nil.
+func (a *Authority) Issuer(name string) *Issuer { return a.view.Load().issuer(name) }
+
+// Chain returns what a relying party that trusts any of our roots needs above a certificate from the named issuer:
+// that CA, the outside CAs above it, and the links between roots.
+func (a *Authority) Chain(issuer string) []*x509.Certificate {
+	v := a.view.Load()
+	i := v.issuer(issuer)
+	if i == nil {
+		return nil
+	}
+	chain := slices.DeleteFunc(slices.Concat([]*x509.Certificate{i.Certificate}, i.above), selfSigned)
+	root := v.issuer(i.Parent)
+	for _, l := range v.links {
+		if root != nil && l.leadsTo(root) && a.Now().Before(l.certificate.NotAfter) {
+			chain = append(chain, l.certificate)
+		}
+	}
+	return chain
+}

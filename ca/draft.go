@@ -1,0 +1,98 @@
+package ca
+
+import (
+	"crypto"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"math/big"
+	"time"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/store"
+)
+
+const day = 24 * time.Hour
+
+// newSerial returns 126 random bits in 16 bytes, positive and never shorter, which fixes the size of a CRL entry.
+func newSerial() *big.Int {
+	var b [16]byte
+	rand.Read(b[:])
+	b[0] = b[0]&0x3f | 0x40
+	return new(big.Int).SetBytes(b[:])
+}
+
+func midnight(t time.Time) time.Time { return t.UTC().Truncate(day) }
+
+// keyIdentifier follows method 1 of RFC 7093, section 2.
+func keyIdentifier(pub crypto.PublicKey) ([]byte, error) {
+	der, err := x509.MarshalPKIXPublicKey(pub)
+	if err != nil {
+		return nil, err
+	}
+	input := cryptobyte.String(der)
+	var info cryptobyte.String
+	var key []byte
+	if !input.ReadASN1(&info, asn1.SEQUENCE) || !info.SkipASN1(asn1.SEQUENCE) || !info.ReadASN1BitStringAsBytes(&key) {
+		return nil, errors.New("malformed public key")
+	}
+	sum := sha256.Sum256(key)
+	return sum[:20], nil
+}
+
+// draft completes t as a certificate for pub from issuer, and returns the bytes to be signed. The token is not used.
+func (a *Authority) draft(t *x509.Certificate, pub crypto.PublicKey, issuer *Issuer, partition int) (tbs []byte, err error) {
+	parent := issuer.Certificate
+	if missing := missingPolicies(t.Policies, parent.Policies); len(missing) > 0 && len(parent.Policies) > 0 {
+		return nil, fault.New(fault.Conflict, "policy-not-held", "the certificate of %s does not have the policy %s", issuer.Name, missing[0]).
+			WithHint("a policy added to ca.policies takes effect with 'epassca ca rollover issuing'")
+	}
+	t.SerialNumber, t.BasicConstraintsValid = newSerial(), true
+	if t.NotBefore.Before(parent.NotBefore) {
+		t.NotBefore = parent.NotBefore
+	}
+	if t.NotAfter.After(parent.NotAfter) {
+		t.NotAfter = parent.NotAfter
+	}
+	if t.SubjectKeyId == nil {
+		if t.SubjectKeyId, err = keyIdentifier(pub); err != nil {
+			return nil, err
+		}
+	}
+	t.AuthorityKeyId = parent.SubjectKeyId
+	a.locate(t, issuer, partition)
+	return draftFrom(t, parent, pub)
+}
+
+func draftFrom(t, parent *x509.Certificate, pub crypto.PublicKey) ([]byte, error) {
+	return signing.Draft(parent.PublicKey, func(key crypto.Signer) ([]byte, error) {
+		return x509.CreateCertificate(rand.Reader, t, parent, pub, key)
+	})
+}
+
+// record returns what the store keeps of a certificate that was made from t.
+func (a *Authority) record(t *x509.Certificate, der []byte, issuer, profile string, partition int) store.Certificate {
+	return store.Certificate{
+		Status:  store.Status{Serial: store.SerialOf(t.SerialNumber), Issuer: issuer, Partition: partition, NotAfter: t.NotAfter},
+		Profile: profile, IssuedAt: a.Now(), DER: der,
+	}
+}
+
+// unsigned parses a draft as if it had been signed, for showing it.
+func unsigned(tbs []byte, issuerKey crypto.PublicKey) (*x509.Certificate, error) {
+	der, err := signing.Blank(issuerKey, tbs)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, fmt.Errorf("the certificate would be malformed: %w", err)
+	}
+	return cert, nil
+}

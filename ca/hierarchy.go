@@ -1,0 +1,234 @@
+package ca
+
+import (
+	"bytes"
+	"context"
+	"crypto"
+	"crypto/x509"
+	"fmt"
+	"slices"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// The documents that this package keeps.
+const (
+	kindCA        = "ca"
+	nameHierarchy = "hierarchy"
+)
+
+// The roles of our CAs. With a generation number they are also their names: root-1, issuing-2.
+const (
+	roleRoot    = "root"
+	roleIssuing = "issuing"
+)
+
+// hierarchy is the stored list of our CAs. It is one document, so that a rollover changes it at one stroke.
+type hierarchy struct {
+	Issuers []issuerRecord `json:"issuers"`
+	Links   []linkRecord   `json:"links,omitempty"`
+	// Awaited is an issuing CA whose request has gone to an outside root.
+	Awaited *awaitedRecord `json:"awaited,omitempty"`
+}
+
+type issuerRecord struct {
+	Role        string `json:"role"`
+	Generation  int    `json:"generation"`
+	KeyID       []byte `json:"key_id"`
+	Offline     bool   `json:"offline,omitempty"`
+	Certificate []byte `json:"certificate"`
+	// Parent names our root above an issuing CA. Under an outside root, Above holds the chain up to it instead.
+	Parent string   `json:"parent,omitempty"`
+	Above  [][]byte `json:"above,omitempty"`
+
+	ResponderKeyID []byte `json:"responder_key_id,omitempty"`
+	Responder      []byte `json:"responder,omitempty"`
+}
+
+type linkRecord struct {
+	// From and To are the generations of the root that signed and of the root that is certified.
+	From        int    `json:"from"`
+	To          int    `json:"to"`
+	Certificate []byte `json:"certificate"`
+}
+
+type awaitedRecord struct {
+	Generation int    `json:"generation"`
+	KeyID      []byte `json:"key_id"`
+	Request    []byte `json:"request"`
+}
+
+func issuerName(role string, generation int) string { return fmt.Sprintf("%s-%d", role, generation) }
+
+func (r issuerRecord) name() string { return issuerName(r.Role, r.Generation) }
+
+func (h *hierarchy) find(name string) *issuerRecord {
+	if i := slices.IndexFunc(h.Issuers, func(r issuerRecord) bool { return r.name() == name }); i >= 0 {
+		return &h.Issuers[i]
+	}
+	return nil
+}
+
+// Issuer is one of our CAs, as it was when it was looked up. It must not be changed.
+type Issuer struct {
+	Name        string
+	Certificate *x509.Certificate
+	// Parent is the name of our root above this CA, if there is one.
+	Parent string
+	Root   bool
+	// Offline means that the key is in a token that the daemon does not open.
+	Offline bool
+	Revoked bool
+	// Key is nil when it is out of reach.
+	Key crypto.Signer
+	// Responder and ResponderKey are the delegated OCSP signer, or nil if there is none or it was revoked.
+	Responder    *x509.Certificate
+	ResponderKey crypto.Signer
+
+	record issuerRecord
+	above  []*x509.Certificate
+}
+
+type link struct {
+	linkRecord
+	certificate *x509.Certificate
+}
+
+// leadsTo reports whether l is a step from some other root towards root.
+func (l link) leadsTo(root *Issuer) bool {
+	g := root.record.Generation
+	return (l.From < l.To && l.To <= g) || (l.From > l.To && l.To >= g)
+}
+
+// view is the hierarchy, parsed, with its keys and its status.
+type view struct {
+	issuers []*Issuer
+	// links holds those that are not revoked.
+	links   []link
+	awaited *awaitedRecord
+	// serials are the certificates whose revocation changes the view.
+	serials map[store.Serial]bool
+}
+
+func (v *view) issuer(name string) *Issuer {
+	if i := slices.IndexFunc(v.issuers, func(i *Issuer) bool { return i.Name == name }); i >= 0 {
+		return v.issuers[i]
+	}
+	return nil
+}
+
+// newest returns the latest generation of a role, or nil.
+func (v *view) newest(role string) *Issuer {
+	for _, i := range slices.Backward(v.issuers) {
+		if i.record.Role == role {
+			return i
+		}
+	}
+	return nil
+}
+
+func (v *view) nextGeneration(role string) int {
+	if i := v.newest(role); i != nil {
+		return i.record.Generation + 1
+	}
+	return 1
+}
+
+// reload reads the hierarchy anew. It does not touch the token.
+func (a *Authority) reload(ctx context.Context) error {
+	a.reloading.Lock()
+	defer a.reloading.Unlock()
+	var h hierarchy
+	if _, err := store.Load(ctx, a.store, kindCA, nameHierarchy, &h); err != nil {
+		return err
+	}
+	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}}
+	var failure error
+	// parse also says whether we revoked the certificate, if it is ours.
+	parse := func(der []byte, ours bool) (*x509.Certificate, bool) {
+		cert, err := x509.ParseCertificate(der)
+		var status store.Status
+		if err == nil && ours {
+			v.serials[store.SerialOf(cert.SerialNumber)] = true
+			status, err = a.store.Status(ctx, store.SerialOf(cert.SerialNumber))
+		}
+		if err != nil {
+			failure = err
+			return &x509.Certificate{}, true
+		}
+		return cert, status.Revoked()
+	}
+	for _, r := range h.Issuers {
+		i := &Issuer{Name: r.name(), Parent: r.Parent, Root: r.Role == roleRoot, Offline: r.Offline, record: r}
+		i.Certificate, i.Revoked = parse(r.Certificate, r.Above == nil)
+		i.Key = a.keys.signer(r.KeyID, i.Certificate.PublicKey, r.Offline)
+		for _, der := range r.Above {
+			cert, _ := parse(der, false)
+			i.above = append(i.above, cert)
+		}
+		if r.Responder != nil {
+			if cert, revoked := parse(r.Responder, true); !revoked {
+				i.Responder, i.ResponderKey = cert, a.keys.signer(r.ResponderKeyID, cert.PublicKey, false)
+			}
+		}
+		v.issuers = append(v.issuers, i)
+	}
+	for _, r := range h.Links {
+		if cert, revoked := parse(r.Certificate, true); !revoked {
+			v.links = append(v.links, link{r, cert})
+		}
+	}
+	if failure != nil {
+		return fmt.Errorf("read the CA's certificates: %w", failure)
+	}
+	a.view.Store(v)
+	a.notify(Event{Hierarchy: true})
+	return nil
+}
+
+// Current returns the CA that signs new certificates, or the reason why none can.
+func (a *Authority) Current() (*Issuer, error) {
+	i := a.view.Load().newest(roleIssuing)
+	if i == nil {
+		return nil, fault.New(fault.Unavailable, "no-issuer", "the issuing CA has no certificate yet").
+			WithHint("have the outside root sign issuing.csr, then run 'epassca ca import'")
+	}
+	return i, a.usable(i)
+}
+
+func (a *Authority) usable(i *Issuer) error {
+	now := a.Now()
+	unusable := func(why, hint string) error {
+		return fault.New(fault.Unavailable, "no-issuer", "the CA %s %s", i.Name, why).WithHint("%s", hint)
+	}
+	replace := "an operator can replace it with 'epassca ca rollover " + i.record.Role + "'"
+	switch {
+	case i.Revoked:
+		return unusable("is revoked", replace)
+	case !now.Before(i.Certificate.NotAfter):
+		return unusable("has expired", replace)
+	case now.Before(i.Certificate.NotBefore):
+		return unusable("is not valid yet", "check the appliance's clock")
+	}
+	return nil
+}
+
+func selfSigned(c *x509.Certificate) bool {
+	return bytes.Equal(c.RawSubject, c.RawIssuer) && c.CheckSignatureFrom(c) == nil
+}
+
+// Anchors returns the roots above our CAs, newest first.
+func (a *Authority) Anchors() []*x509.Certificate {
+	var anchors []*x509.Certificate
+	for _, i := range slices.Backward(a.Issuers()) {
+		top := i.Certificate
+		if len(i.above) > 0 {
+			top = i.above[len(i.above)-1]
+		}
+		if i.Parent == "" && !slices.ContainsFunc(anchors, top.Equal) {
+			anchors = append(anchors, top)
+		}
+	}
+	return anchors
+}

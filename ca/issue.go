@@ -1,0 +1,228 @@
+package ca
+
+import (
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/lint"
+	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// backdate lets a client whose clock is a little slow accept a new certificate.
+const backdate = 5 * time.Minute
+
+var listenerValidity = config.Fixed(30 * day)
+
+// Request asks for a certificate under a profile.
+type Request struct {
+	Profile string
+	// CSR gives the key, and the subject and alternative names as far as the profile allows them.
+	CSR *x509.CertificateRequest
+	// Subject (DER) and CommonName replace the request's subject. Under a profile with a base name, only the common
+	// name counts.
+	Subject    []byte
+	CommonName string
+	// Names, if there are any, replace all of the request's alternative names.
+	Names Names
+	// Validity may shorten the profile's.
+	Validity config.Period
+}
+
+// Signed is a certificate that has been signed. Nobody may see it until it has been committed.
+type Signed struct {
+	store.Certificate
+	// Notes tell the operator where the certificate differs from what was asked.
+	Notes []string
+}
+
+// Issue signs an operator's request and commits the certificate.
+func (a *Authority) Issue(ctx context.Context, r Request) (*Signed, error) {
+	if err := a.operatorProfile(r.Profile); err != nil {
+		return nil, err
+	}
+	signed, err := a.Sign(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return signed, a.commitIssued(ctx, signed.Certificate)
+}
+
+// IssueListener commits and returns a TLS certificate for one of the daemon's own listeners.
+func (a *Authority) IssueListener(ctx context.Context, pub crypto.PublicKey, names Names) (store.Certificate, error) {
+	subject := dn.AppendCN(a.cfg.CA.BaseName.DER, "epassca listener")
+	signed, err := a.sign(ctx, a.profiles[profileListener], pub, subject, names, listenerValidity)
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	return signed.Certificate, a.commitIssued(ctx, signed.Certificate)
+}
+
+func (a *Authority) commitIssued(ctx context.Context, c store.Certificate) error {
+	return a.Commit(ctx, &store.Change{Certificates: []store.Certificate{c}, Audit: []audit.Entry{a.IssueEntry(ctx, c)}})
+}
+
+// IssueEntry returns the audit entry that has to be committed with c.
+func (a *Authority) IssueEntry(ctx context.Context, c store.Certificate) audit.Entry {
+	detail := audit.Detail{
+		"serial": c.Serial.String(), "issuer": c.Issuer, "profile": c.Profile, "sha256": audit.Digest(c.DER),
+	}
+	if c.MBUN != "" {
+		detail["mbun"] = c.MBUN
+	}
+	return audit.New(ctx, c.IssuedAt, "cert.issue", detail)
+}
+
+// Sign checks, lints and signs a request under any configured profile but epass. The caller commits the
+// certificate with its IssueEntry.
+func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
+	p := a.profiles[r.Profile]
+	if p == nil || r.Profile == ProfileEpass {
+		return nil, a.operatorProfile(r.Profile)
+	}
+	if err := CheckRequest(r.CSR); err != nil {
+		return nil, err
+	}
+	validity := p.validity
+	if !r.Validity.IsZero() {
+		if validity = r.Validity; validity.After(a.Now()).After(p.validity.After(a.Now())) {
+			return nil, fault.New(fault.Invalid, "validity-too-long", "the %s profile allows at most %s", p.name, p.validity)
+		}
+	}
+	subject, err := a.subjectFor(p, r)
+	if err != nil {
+		return nil, err
+	}
+	names, notes, err := namesFor(p, r, subject)
+	if err != nil {
+		return nil, err
+	}
+	signed, err := a.sign(ctx, p, r.CSR.PublicKey, subject, names, validity)
+	if err != nil {
+		return nil, err
+	}
+	signed.Notes = slices.Concat(ignoredExtensions(r.CSR), notes, signed.Notes)
+	return signed, nil
+}
+
+func (a *Authority) sign(ctx context.Context, p *profile, pub crypto.PublicKey, subject []byte, names Names, validity config.Period) (*Signed, error) {
+	issuer, err := a.Current()
+	if err != nil {
+		return nil, err
+	}
+	now := a.Now()
+	t, err := p.template(pub, subject)
+	if err != nil {
+		return nil, err
+	}
+	t.NotBefore, t.NotAfter = now.Add(-backdate), validity.After(now)
+	if err := names.apply(t); err != nil {
+		return nil, err
+	}
+	partition, err := a.takeSlot(ctx, issuer)
+	if err != nil {
+		return nil, err
+	}
+	tbs, err := a.draft(t, pub, issuer, partition)
+	if err != nil {
+		return nil, err
+	}
+	if err := lintDraft(tbs, issuer.Certificate.PublicKey); err != nil {
+		return nil, err
+	}
+	der, err := signing.Sign(issuer.Key, tbs)
+	if err != nil {
+		return nil, err
+	}
+	signed := &Signed{Certificate: a.record(t, der, issuer.Name, p.name, partition)}
+	if t.NotAfter.Before(validity.After(now)) {
+		signed.Notes = []string{fmt.Sprintf("the certificate ends early, on %s, with its issuer", t.NotAfter.Format(time.DateOnly))}
+	}
+	return signed, nil
+}
+
+func lintDraft(tbs []byte, issuerKey crypto.PublicKey, waived ...string) error {
+	der, err := signing.Blank(issuerKey, tbs)
+	if err != nil {
+		return err
+	}
+	return lint.Certificate(der, waived...)
+}
+
+// template is all that a profile puts in a certificate. No extension comes from a request.
+func (p *profile) template(pub crypto.PublicKey, subject []byte) (*x509.Certificate, error) {
+	keyType, err := checkKey(pub)
+	if err != nil {
+		return nil, err
+	}
+	if !slices.Contains(p.keyTypes, keyType) {
+		return nil, fault.New(fault.Invalid, "key-type", "the %s profile takes %s keys, not %s", p.name, strings.Join(p.keyTypes, " or "), keyType)
+	}
+	return &x509.Certificate{
+		RawSubject: subject, KeyUsage: p.usage & keyTypes[keyType], ExtKeyUsage: p.extended, Policies: p.policies,
+	}, nil
+}
+
+// SignEpass signs an epass. The caller has had proof of the key, and commits the certificate with its IssueEntry.
+func (a *Authority) SignEpass(ctx context.Context, mbun string, pub crypto.PublicKey) (store.Certificate, error) {
+	issuer, err := a.Current()
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	partition, err := a.takeSlot(ctx, issuer)
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	t, tbs, err := a.draftEpass(issuer, partition, mbun, pub)
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	der, err := signing.Sign(issuer.Key, tbs)
+	c := a.record(t, der, issuer.Name, ProfileEpass, partition)
+	c.MBUN = mbun
+	return c, err
+}
+
+func (a *Authority) draftEpass(issuer *Issuer, partition int, mbun string, pub crypto.PublicKey) (*x509.Certificate, []byte, error) {
+	p := a.profiles[ProfileEpass]
+	t, err := p.template(pub, dn.AppendCN(p.baseName, mbun))
+	if err != nil {
+		return nil, nil, err
+	}
+	// The day alone, so that the certificate does not say when its holder enrolled.
+	t.NotBefore = midnight(a.Now())
+	t.NotAfter = p.validity.After(t.NotBefore)
+	tbs, err := a.draft(t, pub, issuer, partition)
+	return t, tbs, err
+}
+
+// lintEpassProfile lints one specimen in place of every epass, since a requester chooses nothing but the key.
+func (a *Authority) lintEpassProfile(issuer *Issuer) error {
+	if a.usable(issuer) != nil {
+		return nil // it will sign nothing, and the daemon is needed to replace it
+	}
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return err
+	}
+	_, tbs, err := a.draftEpass(issuer, 0, strings.Repeat("0", 32), key.Public())
+	if err == nil {
+		err = lintDraft(tbs, issuer.Certificate.PublicKey)
+	}
+	if err != nil {
+		return fmt.Errorf("the epass profile cannot be used: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,76 @@
+package ca
+
+import (
+	"context"
+	"crypto"
+	"crypto/x509"
+	"errors"
+	"fmt"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/config"
+)
+
+// keySource generates a signing key in the daemon's token.
+type keySource func(name string, alg hsm.Algorithm) (id []byte, pub crypto.PublicKey, err error)
+
+// OCSPSigner returns who signs OCSP answers for issuer, or nil if nobody can now.
+func (a *Authority) OCSPSigner(issuer *Issuer) (*x509.Certificate, crypto.Signer) {
+	if a.delegates(issuer) && issuer.Responder != nil {
+		return issuer.Responder, issuer.ResponderKey
+	} else if issuer.Key != nil {
+		return issuer.Certificate, issuer.Key // also covers the moment before a new CA has its responder
+	}
+	return nil, nil
+}
+
+func (a *Authority) delegates(issuer *Issuer) bool {
+	return issuer.Offline || a.cfg.OCSP.Signer == config.SignerDelegated
+}
+
+// Maintain does what is due: it renews responder certificates at half their life.
+func (a *Authority) Maintain(ctx context.Context) error {
+	a.arranging.Lock()
+	defer a.arranging.Unlock()
+	return a.renewResponders(ctx, a.keys.generate)
+}
+
+func (a *Authority) renewResponders(ctx context.Context, generate keySource) error {
+	var errs []error
+	for _, issuer := range a.Issuers() {
+		if !a.delegates(issuer) || issuer.Key == nil || a.usable(issuer) != nil || !a.responderDue(issuer) {
+			continue
+		}
+		it, err := a.nextResponder(ctx, issuer, generate)
+		if err == nil {
+			_, err = a.carryOut(ctx, order{Items: []item{it}})
+		}
+		if err != nil {
+			errs = append(errs, fmt.Errorf("renew the OCSP responder of %s: %w", issuer.Name, err))
+			continue
+		}
+		a.log.Info("renewed an OCSP responder's certificate", "issuer", issuer.Name)
+	}
+	return errors.Join(errs...)
+}
+
+func (a *Authority) responderDue(issuer *Issuer) bool {
+	r, now := issuer.Responder, a.Now()
+	if r == nil || now.Before(r.NotBefore) {
+		return true
+	}
+	life := min(r.NotAfter.Sub(r.NotBefore), a.cfg.OCSP.ResponderValidity.Duration())
+	return r.NotAfter.Before(issuer.Certificate.NotAfter) && r.NotAfter.Sub(now) <= life/2
+}
+
+// nextResponder keeps the responder's key, so that a copy of the token stays complete, unless it was revoked.
+func (a *Authority) nextResponder(ctx context.Context, issuer *Issuer, generate keySource) (item, error) {
+	if issuer.Responder != nil {
+		return a.responderItem(ctx, issuer, issuer.record.ResponderKeyID, issuer.Responder.PublicKey)
+	}
+	id, pub, err := generate("ocsp-"+issuer.Name, a.cfg.CA.IssuingAlgorithm)
+	if err != nil {
+		return item{}, err
+	}
+	return a.responderItem(ctx, issuer, id, pub)
+}

@@ -1,0 +1,108 @@
+package ca
+
+import (
+	"context"
+	"crypto"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"fmt"
+
+	"golang.org/x/crypto/cryptobyte"
+	tag "golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/dn"
+)
+
+// The certificates of our own CAs and responders.
+
+// caUsage includes digitalSignature so that the key may sign OCSP answers itself.
+const caUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign | x509.KeyUsageDigitalSignature
+
+var (
+	oidSubjectInfoAccess = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 1, 11}
+	oidCARepository      = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 48, 5}
+	oidOCSPNoCheck       = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 48, 1, 5}
+)
+
+func (a *Authority) caSubject(role string, generation int) []byte {
+	title := map[string]string{roleRoot: "Root", roleIssuing: "Issuing"}[role]
+	return dn.AppendCN(a.cfg.CA.BaseName.DER, fmt.Sprintf("%s CA %d", title, generation))
+}
+
+// repository returns the subjectInfoAccess extension that points at the CA certificates which a CA has issued
+// (RFC 5280, section 4.2.2.2).
+func (a *Authority) repository(issuer string) pkix.Extension {
+	var b cryptobyte.Builder
+	b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
+			b.AddASN1ObjectIdentifier(oidCARepository)
+			b.AddASN1(tag.Tag(6).ContextSpecific(), func(b *cryptobyte.Builder) { b.AddBytes([]byte(a.fileURL(issuer, fileIssuedBy))) })
+		})
+	})
+	return pkix.Extension{Id: oidSubjectInfoAccess, Value: b.BytesOrPanic()}
+}
+
+// rootItem drafts a self-signed root. It also returns the root as it will be, to draft further items with.
+func (a *Authority) rootItem(r issuerRecord, pub crypto.PublicKey) (item, *Issuer, error) {
+	id, err := keyIdentifier(pub)
+	if err != nil {
+		return item{}, nil, err
+	}
+	start := midnight(a.Now())
+	t := &x509.Certificate{
+		SerialNumber: newSerial(), RawSubject: a.caSubject(roleRoot, r.Generation), PublicKey: pub,
+		NotBefore: start, NotAfter: a.cfg.CA.RootValidity.After(start),
+		KeyUsage: caUsage, BasicConstraintsValid: true, IsCA: true, MaxPathLen: -1,
+		SubjectKeyId: id, AuthorityKeyId: id, ExtraExtensions: []pkix.Extension{a.repository(r.name())},
+	}
+	tbs, err := draftFrom(t, t, pub)
+	if err != nil {
+		return item{}, nil, err
+	}
+	root := &Issuer{Name: r.name(), Root: true, Offline: r.Offline, record: r}
+	if root.Certificate, err = unsigned(tbs, pub); err != nil {
+		return item{}, nil, err
+	}
+	it := newItem(profileRoot, tbs, root)
+	it.Issuer = &r
+	return it, root, lintDraft(tbs, pub)
+}
+
+// issuingItem drafts an issuing CA under root.
+func (a *Authority) issuingItem(root *Issuer, generation int, keyID []byte, pub crypto.PublicKey) (item, error) {
+	start := midnight(a.Now())
+	it, err := a.certificateItem(profileIssuing, &x509.Certificate{
+		RawSubject: a.caSubject(roleIssuing, generation),
+		NotBefore:  start, NotAfter: a.cfg.CA.IssuingValidity.After(start),
+		KeyUsage: caUsage, IsCA: true, MaxPathLenZero: true, Policies: a.cfg.CA.Policies,
+	}, pub, root, ARLPartition)
+	it.Issuer = &issuerRecord{Role: roleIssuing, Generation: generation, KeyID: keyID, Parent: root.Name}
+	return it, err
+}
+
+// responderItem drafts the certificate of issuer's delegated OCSP signer (RFC 6960, section 4.2.2.2).
+func (a *Authority) responderItem(ctx context.Context, issuer *Issuer, keyID []byte, pub crypto.PublicKey) (it item, err error) {
+	validity, partition := a.cfg.OCSP.ResponderValidity, responderPartition
+	if issuer.Offline {
+		validity = a.cfg.CA.OfflineValidity
+	}
+	if !issuer.Root {
+		if partition, err = a.takeSlot(ctx, issuer); err != nil {
+			return item{}, err
+		}
+	}
+	// All the policies that the issuer has: a client may want its policy in the responder's path too.
+	policies := a.cfg.CA.Policies
+	if held := issuer.Certificate.Policies; len(held) > 0 && len(missingPolicies(policies, held)) > 0 {
+		policies = held
+	}
+	it, err = a.certificateItem(profileResponder, &x509.Certificate{
+		RawSubject: dn.AppendCN(a.cfg.CA.BaseName.DER, "OCSP "+issuer.Name),
+		NotBefore:  a.Now().Add(-backdate), NotAfter: validity.After(a.Now()),
+		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning},
+		Policies: policies, ExtraExtensions: []pkix.Extension{{Id: oidOCSPNoCheck, Value: asn1.NullBytes}},
+	}, pub, issuer, partition)
+	it.ResponderKeyID = keyID
+	return it, err
+}

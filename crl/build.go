@@ -1,0 +1,189 @@
+package crl
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// scope is one of the CRLs that should exist.
+type scope struct {
+	name   string
+	issuer *ca.Issuer
+	// kind is ca.FullCRL, ca.DeltaCRL, ca.ARL or partitioned.
+	kind      string
+	partition int
+}
+
+const partitioned = "partition"
+
+func newScope(issuer *ca.Issuer, kind string, partition int) scope {
+	suffix := kind
+	if kind == partitioned {
+		suffix = ca.PartitionCRL(partition)
+	}
+	return scope{ca.CRLName(issuer.Name, suffix), issuer, kind, partition}
+}
+
+// wide reports whether the CRL can grow with the whole population.
+func (s scope) wide() bool { return !s.issuer.Root && s.kind != partitioned }
+
+func (s scope) sibling(kind string) string { return ca.CRLName(s.issuer.Name, kind) }
+
+func rootScopes(root *ca.Issuer) []scope {
+	return []scope{newScope(root, ca.ARL, ca.ARLPartition), newScope(root, ca.FullCRL, store.AllPartitions)}
+}
+
+// scopes lists the CRLs of every CA that has not expired. A full CRL comes before its delta.
+func (p *Publisher) scopes(ctx context.Context) ([]scope, error) {
+	var all []scope
+	for _, issuer := range p.ca.Issuers() {
+		if issuer.Root {
+			all = append(all, rootScopes(issuer)...)
+			continue
+		}
+		n, err := p.ca.Partitions(ctx, issuer.Name)
+		if err != nil {
+			return nil, err
+		}
+		for partition := range n {
+			all = append(all, newScope(issuer, partitioned, partition))
+		}
+		all = append(all, newScope(issuer, ca.FullCRL, store.AllPartitions), newScope(issuer, ca.DeltaCRL, store.AllPartitions))
+	}
+	return all, nil
+}
+
+// nextNumber is the time in milliseconds, or else one more than the last number. So numbers keep rising when the
+// clock goes back, and also when the database does.
+func (p *Publisher) nextNumber(now time.Time) uint64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.lastNumber = max(p.lastNumber+1, uint64(now.UnixMilli()))
+	return p.lastNumber
+}
+
+// draft gathers the next issue of a CRL.
+func (p *Publisher) draft(ctx context.Context, s scope, previous store.CRL) (header, *frame, error) {
+	h := header{CRL: store.CRL{Name: s.name, Issuer: s.issuer.Name}, issuer: s.issuer.Certificate}
+	// The place in the log is read before the entries, so the CRL may hold more than it claims but never less.
+	var err error
+	if h.Through, err = p.store.StatusHead(ctx); err != nil {
+		return h, nil, err
+	}
+	var l *list
+	if s.kind == ca.DeltaCRL {
+		full := p.latest(s.sibling(ca.FullCRL))
+		h.Base = full.Number
+		l, err = p.changesSince(ctx, s, full)
+	} else {
+		l, err = p.revoked(ctx, s, previous)
+	}
+	if err != nil {
+		return h, nil, err
+	}
+	switch {
+	case s.kind == partitioned || s.kind == ca.ARL:
+		h.point, h.onlyCAs = p.ca.CRLURL(s.name), s.kind == ca.ARL
+	case s.kind == ca.FullCRL && !s.issuer.Root:
+		h.freshest = p.ca.CRLURL(s.sibling(ca.DeltaCRL))
+	}
+	validity := p.cfg.CRL.Validity
+	if s.issuer.Offline {
+		validity = p.cfg.CA.OfflineValidity
+	}
+	h.ThisUpdate = p.ca.Now()
+	h.NextUpdate, h.Number, h.Entries = validity.After(h.ThisUpdate), p.nextNumber(h.ThisUpdate), l.entries
+	f, err := h.draft(l)
+	return h, f, err
+}
+
+func (p *Publisher) revoked(ctx context.Context, s scope, previous store.CRL) (*list, error) {
+	expected := previous.Entries
+	if s.wide() {
+		counts, err := p.store.Counts(ctx)
+		if err != nil {
+			return nil, err
+		}
+		expected = int(counts.Revoked)
+	}
+	l, now := newList(expected), p.ca.Now()
+	return l, p.store.Revoked(ctx, s.issuer.Name, s.partition, func(c store.Status) error {
+		// RFC 5280, section 3.3: an entry stays until it has been on one CRL issued after the certificate expired.
+		// The present time counts too, in case that CRL was issued by a clock that had jumped ahead.
+		if c.Seq > previous.Through || !c.NotAfter.Before(previous.ThisUpdate) || !c.NotAfter.Before(now) {
+			l.add(c.Serial, c.Revocation)
+		}
+		return nil
+	})
+}
+
+// changesSince lists the latest change of each certificate after the full CRL (RFC 5280, section 5.2.4).
+func (p *Publisher) changesSince(ctx context.Context, s scope, full store.CRL) (*list, error) {
+	changes := map[store.Serial]store.Revocation{}
+	_, err := p.readLog(ctx, full.Through, func(c store.Status) {
+		if c.Issuer != s.issuer.Name {
+			return
+		}
+		if !c.Revoked() {
+			c.Revocation = store.Revocation{At: full.ThisUpdate, Reason: int(ca.RemoveFromCRL)}
+		}
+		changes[c.Serial] = c.Revocation
+	})
+	l := newList(len(changes))
+	for _, serial := range slices.Sorted(maps.Keys(changes)) {
+		l.add(serial, changes[serial])
+	}
+	return l, err
+}
+
+// readLog visits the status changes after a place, and returns the place reached.
+func (p *Publisher) readLog(ctx context.Context, after uint64, visit func(store.Status)) (uint64, error) {
+	const page = 1000
+	for {
+		changes, err := p.store.StatusLog(ctx, after, page)
+		for _, c := range changes {
+			visit(c)
+			after = c.Seq
+		}
+		if err != nil || len(changes) < page {
+			return after, err
+		}
+	}
+}
+
+// issue signs the next issue of a CRL. Nobody sees it before it is on disk, so a crash cannot lead to a number
+// being used for two CRLs.
+func (p *Publisher) issue(ctx context.Context, s scope) error {
+	previous := p.latest(s.name)
+	h, f, err := p.draft(ctx, s, previous)
+	if err != nil {
+		return err
+	}
+	if h.DER, err = f.sign(s.issuer.Key); err != nil {
+		return err
+	}
+	if err := h.check(h.DER); err != nil {
+		return err
+	}
+	h.Size = len(h.DER)
+	err = p.store.Commit(ctx, &store.Change{
+		CRLs: []store.CRLWrite{{CRL: h.CRL, Replaces: previous.Number}},
+		Audit: []audit.Entry{audit.New(ctx, h.ThisUpdate, "crl.publish", audit.Detail{
+			"name": h.Name, "number": strconv.FormatUint(h.Number, 10), "sha256": audit.Digest(h.DER),
+		})},
+	})
+	if err != nil {
+		p.outdated.Store(true) // the write may have happened all the same
+		return err
+	}
+	p.remember(h.CRL)
+	p.log.Debug("published a CRL", "name", h.Name, "number", h.Number, "entries", h.Entries)
+	return nil
+}

@@ -1,0 +1,193 @@
+// Package crl issues, keeps and hands out the CRLs of all our CAs: partitions, full and delta CRLs, and the ARL.
+//
+// Only the daemon can make a Publisher.
+package crl
+
+import (
+	"context"
+	"encoding/binary"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+	"weak"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/httpcache"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Publisher is safe for concurrent use.
+type Publisher struct {
+	ca    *ca.Authority
+	store store.Store
+	cfg   *config.Config
+	log   *slog.Logger
+
+	// A full CRL can take seconds, so it is built in a lane apart from the partitions.
+	narrow, wide *lane
+	// outdated is set when the store may have a CRL that published does not.
+	outdated atomic.Bool
+
+	mu         sync.Mutex
+	published  map[string]*published
+	lastNumber uint64
+	// arrival is closed, and replaced, whenever a CRL is published.
+	arrival chan struct{}
+
+	changes changeLog
+}
+
+// published is the latest issue of a CRL.
+type published struct {
+	store.CRL // without DER
+	loading   sync.Mutex
+	// file is shared by all who are downloading it and dropped afterwards, so CRLs cost memory only while in use.
+	file weak.Pointer[File]
+}
+
+// File is a CRL as it is served. It must not be changed.
+type File struct {
+	DER   []byte
+	Cache *httpcache.Policy
+}
+
+// New returns a publisher. It issues nothing before Run or Publish.
+func New(ctx context.Context, authority *ca.Authority, s store.Store, cfg *config.Config, log *slog.Logger) (*Publisher, error) {
+	p := &Publisher{
+		ca: authority, store: s, cfg: cfg, log: log, narrow: newLane(false), wide: newLane(true),
+		published: map[string]*published{}, arrival: make(chan struct{}),
+	}
+	p.outdated.Store(true)
+	if _, err := p.survey(ctx); err != nil {
+		return nil, err
+	}
+	authority.Watch(func(e ca.Event) {
+		if e.Hierarchy {
+			p.outdated.Store(true) // a ceremony may have brought CRLs
+		}
+		p.narrow.poke()
+		p.wide.poke()
+	})
+	return p, nil
+}
+
+// refresh reads the list of CRLs from the store if that may have changed without us.
+func (p *Publisher) refresh(ctx context.Context) error {
+	if !p.outdated.Swap(false) {
+		return nil
+	}
+	crls, err := p.store.CRLs(ctx)
+	if err != nil {
+		p.outdated.Store(true)
+	}
+	for _, crl := range crls {
+		p.remember(crl)
+	}
+	return err
+}
+
+func (p *Publisher) remember(crl store.CRL) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if known := p.published[crl.Name]; known != nil && known.Number >= crl.Number {
+		return
+	}
+	crl.DER = nil
+	p.published[crl.Name] = &published{CRL: crl}
+	p.lastNumber = max(p.lastNumber, crl.Number)
+	close(p.arrival)
+	p.arrival = make(chan struct{})
+}
+
+func (p *Publisher) lookUp(name string) (*published, <-chan struct{}) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.published[name], p.arrival
+}
+
+// latest describes the present issue of a CRL. Its number is 0 if there is none.
+func (p *Publisher) latest(name string) store.CRL {
+	if known, _ := p.lookUp(name); known != nil {
+		return known.CRL
+	}
+	return store.CRL{}
+}
+
+func unknownCRL(name string) error {
+	return fault.New(fault.NotFound, "unknown-crl", "there is no CRL %.80q", name).WithHint("see 'epassca crl list'")
+}
+
+// firstIssueWait bounds how long a request waits for a CRL that is about to be issued for the first time.
+const firstIssueWait = 4 * time.Second
+
+// File returns the named CRL.
+func (p *Publisher) File(ctx context.Context, name string) (*File, error) {
+	if err := p.refresh(ctx); err != nil {
+		return nil, err
+	}
+	known, err := p.await(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	known.loading.Lock()
+	defer known.loading.Unlock()
+	if f := known.file.Value(); f != nil {
+		return f, nil
+	}
+	crl, err := p.store.CRL(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	id := binary.BigEndian.AppendUint64(nil, crl.Number)
+	f := &File{crl.DER, httpcache.New(id, crl.ThisUpdate, crl.NextUpdate, p.cfg.CRL.MaxAge.Duration())}
+	known.file = weak.Make(f)
+	return f, nil
+}
+
+func (p *Publisher) await(ctx context.Context, name string) (*published, error) {
+	known, arrival := p.lookUp(name)
+	if known != nil {
+		return known, nil
+	}
+	scopes, err := p.scopes(ctx)
+	if err != nil {
+		return nil, err
+	} else if !slices.ContainsFunc(scopes, func(s scope) bool { return s.name == name }) {
+		return nil, unknownCRL(name)
+	}
+	for timeout := time.After(firstIssueWait); known == nil; known, arrival = p.lookUp(name) {
+		select {
+		case <-arrival:
+		case <-timeout:
+			return nil, fault.New(fault.Unavailable, "crl-not-issued", "the CRL %s has not been issued yet", name)
+		}
+	}
+	return known, nil
+}
+
+// Info describes a CRL that should exist. Its Number is 0 if it has not been issued yet.
+type Info struct {
+	store.CRL
+	Kind string `json:"kind"`
+	URL  string `json:"url"`
+	// Behind means that a change of status has not reached it yet.
+	Behind bool `json:"behind"`
+	// Offline means that only a ceremony can reissue it.
+	Offline bool `json:"offline,omitempty"`
+}
+
+// List describes the CRLs of the CAs that have not expired.
+func (p *Publisher) List(ctx context.Context) ([]Info, error) {
+	scopes, err := p.survey(ctx)
+	infos := make([]Info, len(scopes))
+	for i, s := range scopes {
+		crl := p.latest(s.name)
+		crl.Name, crl.Issuer = s.name, s.issuer.Name
+		infos[i] = Info{crl, s.kind, p.ca.CRLURL(s.name), p.changes.latest(s) > crl.Through, s.issuer.Offline}
+	}
+	return infos, err
+}

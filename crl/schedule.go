@@ -1,0 +1,251 @@
+package crl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+const (
+	// maxDelta is the number of changes after which the full CRL is reissued early, to keep its delta small.
+	maxDelta = 20_000
+	// routineBatch is how many CRLs are reissued for their age before revocations are looked for again.
+	routineBatch = 50
+)
+
+// changeLog follows the store's status log, to know which CRLs a change has not reached. It is rebuilt at start
+// from what each CRL says it covers, so a crash between a revocation and its CRL loses nothing.
+type changeLog struct {
+	sync.Mutex
+	read uint64
+	// seq holds the latest change in each partition, and under store.AllPartitions in each issuer.
+	seq map[area]uint64
+}
+
+type area struct {
+	issuer    string
+	partition int
+}
+
+func (c *changeLog) latest(s scope) uint64 {
+	c.Lock()
+	defer c.Unlock()
+	return c.seq[area{s.issuer.Name, s.partition}]
+}
+
+// survey catches up with the store and returns the CRLs that should exist.
+func (p *Publisher) survey(ctx context.Context) ([]scope, error) {
+	if err := p.refresh(ctx); err != nil {
+		return nil, err
+	}
+	scopes, err := p.scopes(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := &p.changes
+	c.Lock()
+	defer c.Unlock()
+	if c.seq == nil {
+		if c.read, err = p.store.StatusHead(ctx); err != nil {
+			return nil, err
+		}
+		for _, s := range scopes {
+			if crl := p.latest(s.name); crl.Number != 0 {
+				c.read = min(c.read, crl.Through)
+			}
+		}
+		c.seq = map[area]uint64{}
+	}
+	c.read, err = p.readLog(ctx, c.read, func(s store.Status) {
+		c.seq[area{s.Issuer, s.Partition}], c.seq[area{s.Issuer, store.AllPartitions}] = s.Seq, s.Seq
+	})
+	return scopes, err
+}
+
+type urgency int
+
+const (
+	notDue urgency = iota
+	routine
+	urgent
+)
+
+func (p *Publisher) due(s scope, now time.Time) urgency {
+	crl, changed := p.latest(s.name), p.changes.latest(s)
+	age, behind := now.Sub(crl.ThisUpdate), changed > crl.Through
+	if s.wide() {
+		full := p.latest(s.sibling(ca.FullCRL))
+		overgrown := changed > full.Through+maxDelta
+		switch {
+		case s.kind == ca.FullCRL:
+			behind = behind && (overgrown || age >= p.cfg.CRL.FullInterval.Duration())
+		case full.Number == 0 || overgrown:
+			return notDue
+		default:
+			behind = crl.Base != full.Number || (behind && age >= p.cfg.CRL.DeltaInterval.Duration())
+		}
+	}
+	switch {
+	case p.tooSoon(s, now):
+		return notDue
+	case crl.Number == 0 || behind || age < 0: // a negative age means that the clock went back
+		return urgent
+	case age >= min(crl.NextUpdate.Sub(crl.ThisUpdate), p.cfg.CRL.Validity.Duration())/3:
+		return routine
+	}
+	return notDue
+}
+
+// tooSoon keeps two issues of a CRL out of the same second, because clients choose between them by thisUpdate. So
+// too for a full CRL and its delta, which would otherwise have to share a number (RFC 5280, section 5.2.3).
+func (p *Publisher) tooSoon(s scope, now time.Time) bool {
+	names := []string{s.name}
+	if s.wide() {
+		names = []string{s.sibling(ca.FullCRL), s.sibling(ca.DeltaCRL)}
+	}
+	return slices.ContainsFunc(names, func(name string) bool { return p.latest(name).ThisUpdate.Equal(now) })
+}
+
+// lane issues its share of the CRLs, one at a time.
+type lane struct {
+	wide bool
+	wake chan struct{}
+	// busy is held while issuing, and guards exported: the number of each CRL in the export directory.
+	busy     sync.Mutex
+	exported map[string]uint64
+}
+
+func newLane(wide bool) *lane {
+	return &lane{wide: wide, wake: make(chan struct{}, 1), exported: map[string]uint64{}}
+}
+
+func (l *lane) poke() {
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (p *Publisher) laneOf(s scope) *lane {
+	if s.wide() {
+		return p.wide
+	}
+	return p.narrow
+}
+
+// Run issues CRLs as they fall due, until ctx ends. What fails is tried again each second.
+func (p *Publisher) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	for _, l := range []*lane{p.narrow, p.wide} {
+		wg.Go(func() {
+			logFailure := rate.Sometimes{Interval: 30 * time.Second}
+			for ctx.Err() == nil {
+				if err := p.pass(ctx, l); err != nil && ctx.Err() == nil {
+					logFailure.Do(func() { p.log.Error("cannot publish CRLs", "error", err) })
+				}
+				select {
+				case <-l.wake:
+				case <-nextSecond():
+				case <-ctx.Done():
+				}
+			}
+		})
+	}
+	wg.Wait()
+}
+
+func nextSecond() <-chan time.Time {
+	return time.After(time.Until(time.Now().Truncate(time.Second).Add(time.Second + time.Millisecond)))
+}
+
+// pass issues what is due in one lane, revocations first.
+func (p *Publisher) pass(ctx context.Context, l *lane) error {
+	l.busy.Lock()
+	defer l.busy.Unlock()
+	scopes, err := p.survey(ctx)
+	if err != nil {
+		return err
+	}
+	scopes = slices.DeleteFunc(scopes, func(s scope) bool { return s.wide() != l.wide })
+	var first error
+	note := func(s scope, err error) {
+		if first == nil && err != nil {
+			first = fmt.Errorf("%s: %w", s.name, err)
+		}
+	}
+	routines := 0
+	for _, level := range []urgency{urgent, routine} {
+		for _, s := range scopes {
+			if s.issuer.Key == nil || p.due(s, p.ca.Now()) != level || ctx.Err() != nil {
+				continue
+			}
+			err := p.issue(ctx, s)
+			note(s, err)
+			if level == routine && err == nil {
+				if routines++; routines == routineBatch {
+					l.poke()
+					break
+				}
+			}
+		}
+	}
+	for _, s := range scopes {
+		note(s, p.export(ctx, l, s.name))
+	}
+	return first
+}
+
+// Publish reissues the named CRLs now, or all whose key is at hand if there are no names.
+func (p *Publisher) Publish(ctx context.Context, names ...string) error {
+	scopes, err := p.survey(ctx)
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		if at := slices.IndexFunc(scopes, func(s scope) bool { return s.name == name }); at < 0 {
+			return unknownCRL(name)
+		} else if issuer := scopes[at].issuer; issuer.Key == nil {
+			return fault.New(fault.Conflict, "root-offline", "%s is signed by %s, which is offline", name, issuer.Name).
+				WithHint("reissue it with 'epassca ceremony request'")
+		}
+	}
+	for _, s := range scopes {
+		wanted := len(names) == 0 || slices.Contains(names, s.name) ||
+			(s.kind == ca.DeltaCRL && slices.Contains(names, s.sibling(ca.FullCRL)))
+		if wanted && s.issuer.Key != nil {
+			if err := p.force(ctx, s); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (p *Publisher) force(ctx context.Context, s scope) error {
+	l := p.laneOf(s)
+	l.busy.Lock()
+	defer l.busy.Unlock()
+	if s.kind == ca.DeltaCRL && p.latest(s.sibling(ca.FullCRL)).Number == 0 {
+		return errors.New("a delta CRL needs a full CRL first")
+	}
+	for p.tooSoon(s, p.ca.Now()) {
+		select {
+		case <-nextSecond():
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	if err := p.issue(ctx, s); err != nil {
+		return err
+	}
+	return p.export(ctx, l, s.name)
+}

@@ -1,0 +1,44 @@
+package ocsp
+
+import (
+	"crypto/sha256"
+	"sync/atomic"
+	"time"
+
+	"github.com/epassca/epassca/internal/httpcache"
+	"github.com/epassca/epassca/internal/ocspwire"
+)
+
+// Answer is an OCSP response. It is shared, and must not be changed.
+type Answer struct {
+	DER []byte
+	// Cache is nil if no proxy may keep the answer: it has a nonce, several certificates, or is a refusal.
+	Cache *httpcache.Policy
+
+	from                   *issuer
+	thisUpdate, nextUpdate time.Time
+	everChanged            bool
+	refreshAt              time.Time
+	refreshing             atomic.Bool
+}
+
+var (
+	malformed     = &Answer{DER: ocspwire.MalformedRequest}
+	internalError = &Answer{DER: ocspwire.InternalError}
+	tryLater      = &Answer{DER: ocspwire.TryLater}
+	unauthorized  = &Answer{DER: ocspwire.Unauthorized}
+)
+
+func (a *Answer) makeCacheable(maxAge time.Duration) {
+	sum := sha256.Sum256(a.DER)
+	a.refreshAt = a.thisUpdate.Add(a.nextUpdate.Sub(a.thisUpdate) / 2)
+	a.Cache = httpcache.New(sum[:], a.thisUpdate, a.nextUpdate, maxAge)
+	// A "good" and the "revoked" after it can bear the same second, so a date cannot tell them apart.
+	a.Cache.IgnoreDates = a.everChanged
+}
+
+// usable is false for nil, for an answer by a former signer, and for one that the clock is outside of, either way.
+// The last second is left for the answer to reach its client.
+func (a *Answer) usable(from *issuer, now time.Time) bool {
+	return a != nil && a.from == from && !now.Before(a.thisUpdate) && a.nextUpdate.Sub(now) > time.Second
+}

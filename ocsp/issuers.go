@@ -1,0 +1,82 @@
+package ocsp
+
+import (
+	"bytes"
+	"crypto/x509"
+	"math/big"
+	"slices"
+
+	"github.com/epassca/epassca/internal/ocspwire"
+)
+
+// issuer is one of our CAs with its present signer. A new signer makes a new issuer, which retires the answers that
+// were cached under the old one.
+type issuer struct {
+	name string
+	// ids holds the CA's name and key hash under each algorithm.
+	ids []ocspwire.CertID
+	// signer is nil for an offline root whose responder was revoked.
+	signer     *ocspwire.Signer
+	signerCert *x509.Certificate
+}
+
+// loadIssuers is never run twice at once: the authority announces one hierarchy at a time.
+func (r *Responder) loadIssuers() {
+	var before, after []*issuer
+	if p := r.issuers.Load(); p != nil {
+		before = *p
+	}
+	for _, authority := range r.ca.Issuers() {
+		cert, key := r.ca.OCSPSigner(authority)
+		if at := slices.IndexFunc(before, func(i *issuer) bool { return i.name == authority.Name && i.signerCert.Equal(cert) }); at >= 0 {
+			after = append(after, before[at])
+			continue
+		}
+		i := &issuer{name: authority.Name, signerCert: cert}
+		for _, hash := range ocspwire.Hashes() {
+			i.ids = append(i.ids, ocspwire.NewCertID(hash, authority.Certificate, big.NewInt(1)))
+		}
+		if cert != nil {
+			var err error
+			if i.signer, err = ocspwire.NewSigner(key, cert, cert != authority.Certificate); err != nil {
+				r.log.Error("cannot use an OCSP signer", "issuer", i.name, "error", err)
+			}
+		}
+		after = append(after, i)
+	}
+	r.issuers.Store(&after)
+}
+
+// issuerOf matches both the name and the key (RFC 6960, section 4.1.1), or returns nil.
+func (r *Responder) issuerOf(id ocspwire.CertID) *issuer {
+	for _, i := range *r.issuers.Load() {
+		for n := range i.ids {
+			if own := &i.ids[n]; own.Hash == id.Hash && bytes.Equal(own.KeyHash, id.KeyHash) && bytes.Equal(own.NameHash, id.NameHash) {
+				return i
+			}
+		}
+	}
+	return nil
+}
+
+// serialOf returns the serial as the store has it, or nil for one that we cannot have issued: ours are positive and
+// at most 20 bytes long (RFC 5280, section 4.1.2.2), and have one encoding.
+func serialOf(id ocspwire.CertID) []byte {
+	switch s := id.Serial; {
+	case len(s) == 0 || len(s) > 20 || s[0] >= 0x80:
+		return nil
+	case s[0] != 0:
+		return s
+	case len(s) > 1 && s[1] >= 0x80:
+		return s[1:]
+	}
+	return nil
+}
+
+// cloneID detaches id from the request's buffer.
+func cloneID(id ocspwire.CertID) ocspwire.CertID {
+	return ocspwire.CertID{
+		Hash: id.Hash, NameHash: bytes.Clone(id.NameHash), KeyHash: bytes.Clone(id.KeyHash),
+		Serial: bytes.Clone(id.Serial), Raw: bytes.Clone(id.Raw),
+	}
+}
