@@ -1,0 +1,160 @@
+package epass
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+const (
+	// Each round of lockout is this many times as long as the one before, up to longestLockout.
+	lockoutGrowth  = 4
+	longestLockout = 24 * time.Hour
+
+	// The lockouts of names that have no account share 65,536 records, chosen by two bytes of a keyed hash. Each keeps
+	// the names that failed last. That bounds the space, and no flood of names can push out a real account's lockout.
+	strangersPerRecord = 8
+	strangerTagSize    = 8
+)
+
+// counter is a graduated lockout.
+type counter struct {
+	// Failures are those since the last success.
+	Failures int   `json:"failures,omitempty"`
+	Until    int64 `json:"until,omitempty"`
+}
+
+func (c *counter) fail(now time.Time, perRound int, first config.Period) {
+	if c.Failures++; c.Failures%perRound != 0 {
+		return
+	}
+	length := first.Duration()
+	for round := c.Failures / perRound; round > 1 && length < longestLockout; round-- {
+		length *= lockoutGrowth
+	}
+	c.Until = now.Add(min(length, longestLockout)).Unix()
+}
+
+// lockedUntil returns the zero time if the counter is not locked.
+func (c counter) lockedUntil(now time.Time) time.Time {
+	if c.Until <= now.Unix() {
+		return time.Time{}
+	}
+	return time.Unix(c.Until, 0).UTC()
+}
+
+func (c counter) check(now time.Time, what string) error {
+	until := c.lockedUntil(now)
+	if until.IsZero() {
+		return nil
+	}
+	return retryLater{
+		fault.New(fault.TooMany, "locked-out", "%s is locked after too many wrong tries, until %s", what, until.Format(time.RFC3339)).
+			WithHint("wait, or recover the account with its recovery code"),
+		until.Sub(now),
+	}
+}
+
+// activity is what is remembered of attempts on one name. It is no part of the account, whose every change is audited.
+type activity struct {
+	Login    counter `json:"login,omitzero"`
+	Recovery counter `json:"recovery,omitzero"`
+	// WrongAnswers counts every wrong guess at the present answers, whatever succeeded in between.
+	WrongAnswers int   `json:"wrong_answers,omitempty"`
+	LastSignIn   int64 `json:"last_sign_in,omitempty"`
+	// Tag tells apart the names in a shared record.
+	Tag []byte `json:"tag,omitempty"`
+}
+
+// guard is one name's activity, and the record that it is written back to.
+type guard struct {
+	activity
+	record store.Guard
+	others []activity
+}
+
+// accountGuard goes by the MBUN, so that it follows a renamed account and never passes to a username's next owner.
+func (s *Service) accountGuard(ctx context.Context, mbun string) (*guard, error) {
+	return s.loadGuard(ctx, s.repo.hash("guard", []byte(mbun)), nil)
+}
+
+func (s *Service) strangerGuard(ctx context.Context, n name) (*guard, error) {
+	sum := s.repo.hash("stranger", n.key)
+	return s.loadGuard(ctx, slices.Concat(sum[:2], []byte("stranger")), sum[2:2+strangerTagSize])
+}
+
+func (s *Service) loadGuard(ctx context.Context, key, tag []byte) (*guard, error) {
+	g := &guard{activity: activity{Tag: tag}, record: store.Guard{Key: key}}
+	record, err := s.store.Guard(ctx, key)
+	if errors.Is(err, store.ErrNotFound) {
+		return g, nil
+	} else if err != nil {
+		return nil, err
+	}
+	g.record = record
+	if err := s.repo.unbox(key, record.Value, &g.others); err != nil {
+		return nil, err
+	}
+	if i := slices.IndexFunc(g.others, func(a activity) bool { return bytes.Equal(a.Tag, tag) }); i >= 0 {
+		g.activity = g.others[i]
+		g.others = slices.Delete(g.others, i, i+1)
+	}
+	return g, nil
+}
+
+// written returns the guard as it is to be committed, in place of the version that was read.
+func (s *Service) written(g *guard) []store.Guard {
+	list := append([]activity{g.activity}, g.others[:min(len(g.others), strangersPerRecord-1)]...)
+	record := g.record
+	record.Value = s.repo.box(record.Key, list)
+	return []store.Guard{record}
+}
+
+// turns lets the requests for one name go one at a time. It only saves them from losing their commits to each other:
+// what makes the count exact, across nodes too, is the guard's version.
+type turns struct {
+	mu      sync.Mutex
+	waiting map[string]*turn
+}
+
+type turn struct {
+	held  chan struct{}
+	users int
+}
+
+func (t *turns) take(ctx context.Context, key string) (release func(), err error) {
+	t.mu.Lock()
+	mine := t.waiting[key]
+	if mine == nil {
+		if t.waiting == nil {
+			t.waiting = map[string]*turn{}
+		}
+		mine = &turn{held: make(chan struct{}, 1)}
+		t.waiting[key] = mine
+	}
+	mine.users++
+	t.mu.Unlock()
+	leave := func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if mine.users--; mine.users == 0 {
+			delete(t.waiting, key)
+		}
+	}
+	select {
+	case mine.held <- struct{}{}:
+		return func() { <-mine.held; leave() }, nil
+	case <-ctx.Done():
+		leave()
+		return nil, errBusy
+	}
+}
+
+var errBusy = fault.New(fault.TooMany, "rate-limited", "too many requests at once").WithHint("try again in a moment")

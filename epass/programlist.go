@@ -1,0 +1,145 @@
+package epass
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+// listLifetime is how long the public list may miss another node's change, or the revocation of a certificate.
+const listLifetime = 5 * time.Second
+
+// program is one version of a registry entry, parsed. It is never changed.
+type program struct {
+	Program
+	version                   uint64
+	signing, encryption       *x509.Certificate
+	signingKey, encryptionKey *ecdsa.PublicKey
+}
+
+// programCache saves parsing. What is current is for the store to say, each time.
+type programCache struct {
+	byName sync.Map // name → *program
+	// listing guards list, and is held while it is made, so that one made before an edit cannot outlast the edit.
+	listing sync.Mutex
+	list    *publicList
+}
+
+type publicList struct {
+	cacheable
+	made time.Time
+}
+
+func (c *programCache) parsed(doc store.Document) (*program, error) {
+	if p, ok := c.byName.Load(doc.Name); ok && p.(*program).version == doc.Version {
+		return p.(*program), nil
+	}
+	var record programRecord
+	if err := doc.Decode(&record); err != nil {
+		return nil, err
+	}
+	if err := checkFormat("the program "+doc.Name, record.Format); err != nil {
+		return nil, err
+	}
+	signing, signingErr := x509.ParseCertificate(record.SigningCertificate)
+	encryption, encryptionErr := x509.ParseCertificate(record.EncryptionCertificate)
+	if err := errors.Join(signingErr, encryptionErr); err != nil {
+		return nil, fmt.Errorf("the program %s is damaged: %w", doc.Name, err)
+	}
+	p := &program{
+		Program: record.Program, version: doc.Version, signing: signing, encryption: encryption,
+		// ProgramKeys.parse lets no other kind in.
+		signingKey: signing.PublicKey.(*ecdsa.PublicKey), encryptionKey: encryption.PublicKey.(*ecdsa.PublicKey),
+	}
+	c.byName.Store(doc.Name, p)
+	return p, nil
+}
+
+func (c *programCache) dropList() {
+	c.listing.Lock()
+	defer c.listing.Unlock()
+	c.list = nil
+}
+
+func (s *Service) allPrograms(ctx context.Context) ([]*program, error) {
+	docs, err := s.store.Documents(ctx, kindProgram)
+	if err != nil {
+		return nil, err
+	}
+	all := make([]*program, len(docs))
+	for i, doc := range docs {
+		if all[i], err = s.programs.parsed(doc); err != nil {
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
+// outOfService says why a program cannot use those of its certificates, or returns "".
+func (s *Service) outOfService(ctx context.Context, p *program, certificates ...*x509.Certificate) (string, error) {
+	if p.Disabled {
+		return "it is disabled", nil
+	}
+	for _, cert := range certificates {
+		status, err := s.store.Status(ctx, store.SerialOf(cert.SerialNumber))
+		if err != nil {
+			return "", err
+		}
+		if is := standing(status, s.ca.Now()); is != standingActive {
+			return "its certificate is " + is, nil
+		}
+	}
+	return "", nil
+}
+
+func (s *Service) publicList(ctx context.Context) (*publicList, error) {
+	s.programs.listing.Lock()
+	defer s.programs.listing.Unlock()
+	now := s.ca.Now()
+	if l := s.programs.list; l != nil && now.Sub(l.made).Abs() < listLifetime {
+		return l, nil
+	}
+	all, err := s.allPrograms(ctx)
+	if err != nil {
+		return nil, err
+	}
+	list := wire.ProgramList{Programs: []wire.Program{}}
+	for _, p := range all {
+		why, err := s.outOfService(ctx, p, p.signing, p.encryption)
+		signingKey, signingErr := p.signingKey.Bytes()
+		encryptionKey, encryptionErr := p.encryptionKey.Bytes()
+		if err := errors.Join(err, signingErr, encryptionErr); err != nil {
+			return nil, err
+		} else if why == "" {
+			list.Programs = append(list.Programs, wire.Program{
+				Name: p.Name, Origin: p.Origin, DisplayName: wire.Text{English: p.NameEnglish, French: p.NameFrench},
+				SigningKey: signingKey, EncryptionKey: encryptionKey,
+			})
+		}
+	}
+	body, err := json.Marshal(list)
+	if err != nil {
+		return nil, err
+	}
+	l := &publicList{cacheable: newCacheable(body), made: now}
+	s.programs.list = l
+	return l, nil
+}
+
+// servePrograms sends the whole list to everyone, so that fetching it does not say which program a holder is using.
+func (s *Service) servePrograms(w http.ResponseWriter, r *http.Request) error {
+	l, err := s.publicList(r.Context())
+	if err == nil {
+		l.serve(w, r)
+	}
+	return err
+}

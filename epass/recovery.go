@@ -1,0 +1,171 @@
+package epass
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"net/http"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+var errAnswersRequired = fault.New(fault.Invalid, "answers-required", "this service recovers accounts by questions only, so five must be answered")
+
+// allowed refuses a way of recovery that the operator has turned off.
+func (s *Service) allowed(method string) error {
+	if (method == wire.ByCode && !s.cfg.RecoveryByCode) || (method == wire.ByAnswers && !s.cfg.RecoveryByAnswers) {
+		return fault.New(fault.Denied, "recovery-method-off", "this service does not allow recovery by %s", method)
+	}
+	return nil
+}
+
+func (s *Service) serveQuestions() handler {
+	body, err := json.Marshal(wire.QuestionList{
+		RecoveryByCode: s.cfg.RecoveryByCode, RecoveryByAnswers: s.cfg.RecoveryByAnswers, Questions: wire.Questions(),
+	})
+	list := newCacheable(body)
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if err == nil {
+			list.serve(w, r)
+		}
+		return err
+	}
+}
+
+func (s *Service) changeRecoveryData(ctx context.Context, r *wire.RecoveryDataRequest, sig signature) (*nothing, error) {
+	for method, given := range map[string]bool{wire.ByCode: r.CodeProof != nil, wire.ByAnswers: r.Answers != nil} {
+		if err := s.allowed(method); given && err != nil {
+			return nil, err
+		}
+	}
+	if r.RemoveAnswers && !s.cfg.RecoveryByCode {
+		return nil, errAnswersRequired
+	}
+	return nil, s.withPassword(ctx, r.LoginRequest, claim{digest: sig.digest}, func(session *session) error {
+		if session.repeated {
+			return nil
+		}
+		change, detail := new(store.Change), audit.Detail{}
+		if r.CodeProof != nil {
+			session.Code, detail["code"] = verifier(r.CodeProof), "replaced"
+		}
+		if r.Answers != nil || r.RemoveAnswers {
+			session.setAnswers(r.Answers)
+			detail["answers"] = map[bool]string{true: "removed", false: "replaced"}[r.RemoveAnswers]
+			session.guard.Recovery, session.guard.WrongAnswers = counter{}, 0
+			change.Guards = s.written(session.guard)
+		}
+		return s.save(ctx, session, change, "account.change-recovery", detail)
+	})
+}
+
+func (s *Service) recoveryParameters(ctx context.Context, r *wire.RecoveryParametersRequest, _ signature) (*wire.RecoveryParameters, error) {
+	if err := s.allowed(wire.ByAnswers); err != nil {
+		return nil, err
+	}
+	n := s.byUser(r.User)
+	if r.Ticket != "" {
+		ticket, err := wire.ParseTicket(r.Ticket)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := s.admit(ctx, ticket, wire.PurposeRecover); err != nil {
+			return nil, err
+		}
+		n = s.byMBUN(ticket.MBUN)
+	}
+	p, err := s.parametersOf(ctx, n)
+	return p.Recovery, err
+}
+
+func reasonFor(compromised bool, otherwise ca.Reason) ca.Reason {
+	if compromised {
+		return ca.KeyCompromise
+	}
+	return otherwise
+}
+
+func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, sig signature) (result *wire.Epass, err error) {
+	if err := s.allowed(r.Method); err != nil {
+		return nil, err
+	}
+	pub, err := r.Proven(sig.digest, sig.value)
+	if err != nil {
+		return nil, err
+	}
+	user := s.byUser(r.User)
+	c := claim{name: user, method: r.Method, proof: r.Proof, digest: sig.digest}
+	admit := func() (*store.Change, error) { return new(store.Change), nil }
+	if r.Ticket != "" {
+		ticket, err := wire.ParseTicket(r.Ticket)
+		if err != nil {
+			return nil, err
+		}
+		admit = func() (*store.Change, error) { return s.admit(ctx, ticket, wire.PurposeRecover) }
+		// Without a good ticket, an MBUN earns no guess.
+		if _, err := admit(); err != nil {
+			return s.repeatOf(ctx, user, sig.digest, err)
+		}
+		c.name = s.byMBUN(ticket.MBUN)
+	}
+	err = s.authenticated(ctx, c, func(session *session) error {
+		result = s.epassOf(session.certificate)
+		if err := s.usable(session.certificate); err != nil || session.repeated {
+			return err
+		}
+		if same(verifier(r.CodeProof), session.Code) {
+			return wire.Malformed("code_proof must be that of a new recovery code")
+		}
+		change, err := admit()
+		if err != nil {
+			return err
+		}
+		if !bytes.Equal(session.key, user.key) {
+			if err := s.checkFree(ctx, user); err != nil {
+				return err
+			}
+			change.RemoveAccounts = []store.Account{{Key: session.key, Version: session.version}}
+			session.key, session.version = user.key, 0
+		}
+		if err := s.replace(ctx, session, change, reasonFor(r.Compromised, ca.Superseded), pub, r.Wallet); err != nil {
+			return err
+		}
+		session.setPassword(r.Password)
+		session.Code, session.guard.Login = verifier(r.CodeProof), counter{}
+		change.Guards = s.written(session.guard)
+		result = s.epassOf(session.certificate)
+		// The entry does not say whether there was a ticket: few programs may send one.
+		return s.save(ctx, session, change, "account.recover", audit.Detail{"method": r.Method})
+	})
+	if r.Ticket != "" && refused(err) {
+		return s.repeatOf(ctx, user, sig.digest, err)
+	}
+	return result, err
+}
+
+// revoke ends an epass for good, a suspended one too. Repeating it changes nothing, so the code is not spent.
+func (s *Service) revoke(ctx context.Context, r *wire.RecoveryProof, _ signature) (result *wire.Epass, err error) {
+	if err := s.allowed(r.Method); err != nil {
+		return nil, err
+	}
+	err = s.authenticated(ctx, claim{name: s.byUser(r.User), method: r.Method, proof: r.Proof}, func(session *session) error {
+		c := session.certificate
+		result = s.epassOf(c)
+		switch standing(c.Status, s.ca.Now()) {
+		case standingExpired:
+			return s.usable(c)
+		case standingRevoked:
+			return nil
+		}
+		change := new(store.Change)
+		if _, err := s.ca.Revoke(ctx, change, c, reasonFor(r.Compromised, ca.CessationOfOperation)); err != nil {
+			return err
+		}
+		return s.save(ctx, session, change, "account.revoke", audit.Detail{"method": r.Method})
+	})
+	return result, err
+}

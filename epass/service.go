@@ -1,0 +1,55 @@
+// Package epass is the management system of the paper: the registry of programs, the repository of accounts, and the
+// API by which holders register, sign in, renew, recover and revoke.
+//
+// It keeps nothing about a holder in memory between requests, so any node can serve any step.
+package epass
+
+import (
+	"context"
+	"log/slog"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Options are the parts that a Service is made of. Only the daemon has them.
+type Options struct {
+	Config *config.Config
+	Store  store.Store
+	Token  *hsm.Token
+	CA     *ca.Authority
+	// Log defaults to no log.
+	Log *slog.Logger
+}
+
+// Service is the epass system. It is safe for concurrent use.
+type Service struct {
+	cfg      config.Epass
+	audience string
+	store    store.Store
+	ca       *ca.Authority
+	log      *slog.Logger
+
+	repo     *repository
+	programs programCache
+	limiter  *limiter
+	turns    turns
+}
+
+// Open unseals the repository's secret with the token.
+func Open(ctx context.Context, o Options) (*Service, error) {
+	repo, err := openRepository(ctx, o.Store, o.Token)
+	if err != nil {
+		return nil, err
+	}
+	s := &Service{
+		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log,
+		repo: repo, limiter: newLimiter(o.Config.Epass),
+	}
+	if s.log == nil {
+		s.log = slog.New(slog.DiscardHandler)
+	}
+	return s, nil
+}

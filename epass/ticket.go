@@ -1,0 +1,90 @@
+package epass
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+var (
+	errTicketExpired = fault.New(fault.Denied, "ticket-expired", "the ticket has expired").WithHint("get a new ticket from the program")
+	errTicketSpent   = store.ErrTicketSpent.WithHint("if an earlier try may have gone through, sign in; otherwise get a new ticket from the program")
+)
+
+// admit checks a ticket, and returns a change that spends it as long as its program is as it was here.
+func (s *Service) admit(ctx context.Context, t *wire.Ticket, purpose string) (*store.Change, error) {
+	unsigned := func() error { return wire.BadTicket("it is not signed by a registered program") }
+	doc, err := s.store.Document(ctx, kindProgram, t.Issuer)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, unsigned()
+	} else if err != nil {
+		return nil, err
+	}
+	p, err := s.programs.parsed(doc)
+	if err != nil {
+		return nil, err
+	}
+	now, expires := s.ca.Now(), time.Unix(t.Expires, 0)
+	switch {
+	case !t.SignedBy(p.signingKey):
+		return nil, unsigned()
+	case t.Audience != s.audience:
+		return nil, wire.BadTicket("its audience is not %s", s.audience)
+	case t.Purpose != purpose:
+		return nil, wire.BadTicket("its purpose is %q, not %q", t.Purpose, purpose)
+	case purpose == wire.PurposeRecover && !p.RecoveryTickets:
+		return nil, wire.BadTicket("its program is not permitted to send recovery tickets")
+	case !now.Before(expires): // RFC 7519, section 4.1.4
+		return nil, errTicketExpired
+	case expires.Sub(now) > wire.MaxTicketLifetime:
+		return nil, wire.BadTicket("it expires more than ten minutes from now; check the program's clock")
+	}
+	if why, err := s.outOfService(ctx, p, p.signing); err != nil {
+		return nil, err
+	} else if why != "" {
+		return nil, fault.New(fault.Denied, "program-disabled", "the ticket's program is out of service: %s", why)
+	}
+
+	// The hash is keyed and the time is coarse, so that even the program cannot find its ticket in a copy of the
+	// database and match it to the account that was written with it.
+	spent := store.Ticket{Hash: s.repo.hash("ticket", []byte(t.Issuer+"\x00"+t.ID)), Expires: expires.Truncate(time.Hour).Add(time.Hour)}
+	if used, err := s.store.TicketSpent(ctx, spent.Hash); err != nil {
+		return nil, err
+	} else if used {
+		return nil, errTicketSpent
+	}
+	return &store.Change{Tickets: []store.Ticket{spent}, Unchanged: []store.Document{doc}}, nil
+}
+
+// refused reports whether err is an answer, as opposed to a failure to find one.
+func refused(err error) bool {
+	f := fault.As(err)
+	return f != nil && (f.Kind == fault.Denied || f.Kind == fault.Conflict)
+}
+
+// repeatOf answers a refused request that had in fact been carried out, when the response was lost or a copy of it
+// won the race. Any other request keeps its refusal, after the same work whether or not the account exists.
+func (s *Service) repeatOf(ctx context.Context, n name, digest []byte, refusal error) (*wire.Epass, error) {
+	a, _, err := s.load(ctx, n)
+	if err != nil {
+		return nil, err
+	}
+	if !same(digest, a.LastRequest) {
+		switch {
+		case errors.Is(refusal, store.ErrTicketSpent):
+			return nil, errTicketSpent
+		case errors.Is(refusal, store.ErrAccountExists):
+			return nil, errUsernameTaken
+		}
+		return nil, refusal
+	}
+	c, err := s.certificateOf(ctx, a)
+	if err != nil {
+		return nil, err
+	}
+	return s.epassOf(c), s.usable(c)
+}
