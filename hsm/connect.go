@@ -3,6 +3,7 @@ package hsm
 import (
 	"cmp"
 	"fmt"
+	"runtime"
 	"strings"
 	"time"
 
@@ -59,7 +60,6 @@ func (t *Token) fill(p *pool, restart bool) (err error) {
 		}
 		return err
 	}
-	p.size = len(sessions)
 	for _, s := range sessions {
 		p.workers.Add(1)
 		t.spawn(func() {
@@ -108,7 +108,8 @@ func (t *Token) poolSize(s slot) int {
 	}
 	size := uint(defaultSessions)
 	if s.isSoftHSM() {
-		size = defaultSoftHSMSessions
+		// It computes on our processors. Two at least, so that one slow call does not hold up the rest.
+		size = min(size, uint(max(2, runtime.GOMAXPROCS(0))))
 	}
 	// Unless told otherwise, leave half of a stated limit to others. Zero means that there is no limit.
 	for _, limit := range []uint{s.info.MaxSessionCount, s.info.MaxRwSessionCount} {

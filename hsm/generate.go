@@ -68,10 +68,8 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		limit = max(limit, rsaGenerationTime)
 	}
 	id = bytes.Clone(id)
-	t.changing.Lock()
-	defer t.changing.Unlock()
 	wasFree := false
-	public, _, err := call(t, limit, func(s *session) (crypto.PublicKey, error) {
+	public, err := change(t, limit, func(s *session) (crypto.PublicKey, error) {
 		existing, err := s.findPair(id)
 		if err != nil {
 			return nil, err
@@ -87,13 +85,7 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		public, err := s.generate(id, label, alg, usage)
 		return public, refusal(err, "generate a %s key", alg)
 	})
-	if err != nil {
-		return nil, err
-	}
-	if err := t.sync(); err != nil {
-		return nil, err
-	}
-	return public, nil
+	return public, err
 }
 
 func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage) (crypto.PublicKey, error) {
@@ -176,9 +168,7 @@ func (t *Token) DestroyKey(id []byte) error {
 		return err
 	}
 	id = bytes.Clone(id)
-	t.changing.Lock()
-	defer t.changing.Unlock()
-	_, _, err := call(t, t.timeout, func(s *session) (struct{}, error) {
+	_, err := change(t, t.timeout, func(s *session) (struct{}, error) {
 		objects, err := s.findPair(id)
 		if err != nil {
 			return struct{}{}, err
@@ -186,10 +176,7 @@ func (t *Token) DestroyKey(id []byte) error {
 		t.keys.remove(id) // first, or the probe would take the key's absence for a fault
 		return struct{}{}, refusal(s.destroyAll(objects), "destroy key %x", id)
 	})
-	if err != nil {
-		return err
-	}
-	return t.sync()
+	return err
 }
 
 // findPair returns the public keys with the id, then the private ones. Destroyed in that order,
@@ -212,13 +199,24 @@ func (s *session) destroyAll(objects []pkcs11.ObjectHandle) error {
 	return nil
 }
 
-// sync makes a change to the keys durable. SoftHSM leaves its files in the page cache.
-func (t *Token) sync() error {
-	if t.softHSMDir == "" {
-		return nil
+// change is call for an f that adds or removes stored objects. SoftHSM needs two things more:
+// it can lose sight of a new object when another thread lists the token's directory meanwhile,
+// and it leaves its files in the page cache.
+func change[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (T, error) {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	result, _, err := call(t, limit, func(s *session) (result T, err error) {
+		if !s.slot.isSoftHSM() {
+			return f(s)
+		}
+		t.module.alone(func() { result, err = f(s) })
+		return result, err
+	})
+	if err == nil && t.softHSMDir != "" {
+		if err := syncTree(t.softHSMDir); err != nil {
+			var none T
+			return none, unavailable(err)
+		}
 	}
-	if err := syncTree(t.softHSMDir); err != nil {
-		return unavailable(err)
-	}
-	return nil
+	return result, err
 }

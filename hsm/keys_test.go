@@ -2,6 +2,7 @@ package hsm_test
 
 import (
 	"bytes"
+	"context"
 	"crypto"
 	"crypto/ecdh"
 	"crypto/ecdsa"
@@ -10,6 +11,9 @@ import (
 	"crypto/rsa"
 	"crypto/x509"
 	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -133,6 +137,12 @@ func TestAttributesAsPKCS11ToolSeesThem(t *testing.T) {
 		if !regexp.MustCompile(want).MatchString(listing) {
 			t.Errorf("no match for %s in\n%s", want, listing)
 		}
+	}
+	change := exec.Command("pkcs11-tool", "--module", softhsmtest.Library(t), "--login", "--pin", c.PIN,
+		"--type", "privkey", "--label", "ec", "--set-id", "01")
+	change.Env = append(os.Environ(), "SOFTHSM2_CONF="+filepath.Join(c.SoftHSMDir, "softhsm2.conf"))
+	if out, err := change.CombinedOutput(); err == nil || !strings.Contains(string(out), "C_SetAttributeValue") {
+		t.Errorf("changing the key gave %v:\n%s", err, out)
 	}
 }
 
@@ -271,5 +281,33 @@ func TestOneOfRacingGenerationsWins(t *testing.T) {
 	}
 	if codes[""] != 1 || codes["key-exists"] != 7 {
 		t.Errorf("results by code: %v", codes)
+	}
+}
+
+func TestKeysChangeWhileOthersAreInUse(t *testing.T) {
+	t.Parallel()
+	c := softhsmtest.NewToken(t)
+	token := softhsmtest.OpenConfig(t, c)
+	signer, exchanger := newSigner(t, token, "s", hsm.P256), newExchanger(t, token, "x", hsm.P256)
+	ctx, stop := context.WithCancel(t.Context())
+	var callers sync.WaitGroup
+	defer callers.Wait()
+	defer stop()
+	for range 3 {
+		callers.Go(func() {
+			for ctx.Err() == nil {
+				if err := errors.Join(sign(t, signer), agree(t, exchanger)); err != nil {
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	for range 6 {
+		for range 3 {
+			check(t, sign(t, newSigner(t, token, "n", hsm.P256)))
+			check(t, token.DestroyKey([]byte("n")))
+		}
+		softhsmtest.Tool(t, c, "--list-objects") // another process logs in
 	}
 }

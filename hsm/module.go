@@ -11,7 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/fault"
 )
 
-// drainTime is how long a restart holds back new calls while it waits for those in flight.
+// drainTime is how long new calls are held back for the sake of those in flight to return.
 const drainTime = 500 * time.Millisecond
 
 var (
@@ -31,6 +31,8 @@ type module struct {
 	dir       string // the holders' SoftHSM directory, or ""
 	calls     int    // goroutines between enter and leave
 	exclusive bool   // one goroutine is initialising or finalising, or is about to
+	writers   int    // those of calls that are in alone; while there are any, nobody enters
+	writing   bool   // one of the writers has its turn
 	live      bool   // initialised
 	epoch     uint64 // counts initialisations; handles of an earlier epoch must not be used
 
@@ -69,7 +71,7 @@ func (m *module) release() {
 }
 
 func (m *module) awaitShared() {
-	for m.exclusive {
+	for m.exclusive || m.writers > 0 {
 		m.changed.Wait()
 	}
 }
@@ -103,7 +105,7 @@ func (m *module) cycle(initialise bool) error {
 		m.exclusive = false
 		m.changed.Broadcast()
 	}()
-	if !m.drain() {
+	if !m.drain(func() bool { return m.calls == 0 }) {
 		return errors.New("the PKCS#11 module cannot be restarted while a call to it hangs")
 	}
 	wasLive, dir := m.live, m.dir
@@ -122,7 +124,8 @@ func (m *module) cycle(initialise bool) error {
 	return err
 }
 
-func (m *module) drain() bool {
+// drain waits up to drainTime until drained holds, and reports whether it does. The caller holds mu.
+func (m *module) drain(drained func() bool) bool {
 	expired := false
 	timer := time.AfterFunc(drainTime, func() {
 		m.mu.Lock()
@@ -131,10 +134,10 @@ func (m *module) drain() bool {
 		m.changed.Broadcast()
 	})
 	defer timer.Stop()
-	for m.calls > 0 && !expired {
+	for !drained() && !expired {
 		m.changed.Wait()
 	}
-	return m.calls == 0
+	return drained()
 }
 
 func (m *module) initialise(softHSMDir string) error {
@@ -187,9 +190,29 @@ func (m *module) enter(epoch uint64) error {
 func (m *module) leave() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.calls--; m.calls == 0 && m.exclusive {
+	if m.calls--; m.exclusive || m.writing {
 		m.changed.Broadcast()
 	}
+}
+
+// alone runs f, for a caller that has entered, while no other call is in the module. It does not
+// wait for one that hangs.
+func (m *module) alone(f func()) {
+	m.mu.Lock()
+	m.writers++ // still counted in calls, so the module cannot be finalised meanwhile
+	m.changed.Broadcast()
+	for m.writing {
+		m.changed.Wait()
+	}
+	m.writing = true
+	m.drain(func() bool { return m.calls == m.writers })
+	m.mu.Unlock()
+	f()
+	m.mu.Lock()
+	m.writers--
+	m.writing = false
+	m.changed.Broadcast()
+	m.mu.Unlock()
 }
 
 // with runs f inside the module, after begin, which is start or restart.

@@ -19,7 +19,6 @@ type pool struct {
 	module  *module
 	epoch   uint64
 	slot    slot
-	size    int
 	queue   chan *job
 	workers sync.WaitGroup
 
@@ -33,12 +32,11 @@ type pool struct {
 type job struct {
 	run     func(*session) error
 	done    chan error
-	started atomic.Int64 // 0 while queued, then withdrawn or the time since processStart
+	queued  time.Time
+	started atomic.Int64 // 0 while queued, then withdrawn or how long it waited
 }
 
 const withdrawn = -1
-
-var processStart = time.Now()
 
 func (p *pool) end(cause error) {
 	p.once.Do(func() {
@@ -61,7 +59,7 @@ func (p *pool) serve(s *session) {
 	for p.failure() == nil {
 		select {
 		case j := <-p.queue:
-			if j.started.CompareAndSwap(0, int64(time.Since(processStart))+1) {
+			if j.started.CompareAndSwap(0, int64(time.Since(j.queued))+1) {
 				j.done <- p.execute(s, j)
 			}
 		case <-p.ended:
@@ -95,7 +93,7 @@ func isAnswer(err error) bool {
 // do runs f on a session. It waits at most patience for one, and at most limit for f.
 // After an error f may still be running, so the caller must not touch what f writes.
 func (p *pool) do(patience, limit time.Duration, f func(*session) error) error {
-	j := &job{run: f, done: make(chan error, 1)}
+	j := &job{run: f, done: make(chan error, 1), queued: time.Now()}
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	select {
@@ -115,7 +113,7 @@ func (p *pool) do(patience, limit time.Duration, f func(*session) error) error {
 		}
 		return unavailable(errBusy)
 	}
-	timer.Reset(time.Duration(j.started.Load()) + limit - time.Since(processStart))
+	timer.Reset(time.Duration(j.started.Load()) + limit - time.Since(j.queued))
 	select {
 	case err := <-j.done:
 		return err

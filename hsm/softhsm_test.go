@@ -1,7 +1,6 @@
 package hsm_test
 
 import (
-	"bufio"
 	"fmt"
 	"os"
 	"os/exec"
@@ -68,11 +67,13 @@ func TestCreateRefuses(t *testing.T) {
 	}
 }
 
-func TestCreateSurvivesBeingKilled(t *testing.T) {
-	if dir := os.Getenv("HSM_TEST_CREATE_IN"); dir != "" {
-		for i := range 1000 { // each replaces the empty token of the one before
+// killTest runs the calling test again in children, which repeat step until they are killed at a
+// moment that differs for each. After each kill it calls recovered.
+func killTest(t *testing.T, step func(dir string, round int), recovered func(dir string)) {
+	if dir := os.Getenv("HSM_TEST_KILLED_IN"); dir != "" {
+		for round := range 1000 {
 			start := time.Now()
-			check(t, hsm.CreateSoftHSM(dir, "ca", fmt.Sprint("pin ", i)))
+			step(dir, round)
 			fmt.Println(time.Since(start))
 		}
 		return
@@ -80,26 +81,51 @@ func TestCreateSurvivesBeingKilled(t *testing.T) {
 	const kills = 12
 	for i := range kills {
 		dir := t.TempDir()
-		child := exec.Command(os.Args[0], "-test.run=^TestCreateSurvivesBeingKilled$")
-		child.Env = append(os.Environ(), "HSM_TEST_CREATE_IN="+dir)
+		child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
+		child.Env = append(os.Environ(), "HSM_TEST_KILLED_IN="+dir)
 		out, err := child.StdoutPipe()
 		check(t, err)
 		check(t, child.Start())
-		line, _ := bufio.NewReader(out).ReadString('\n')
-		round, err := time.ParseDuration(strings.TrimSpace(line))
+		var first, second string
+		_, _ = fmt.Fscan(out, &first, &second) // a failure shows as a bad duration
+		round, err := time.ParseDuration(second)
 		time.Sleep(round * time.Duration(i) / kills)
 		check(t, child.Process.Kill())
 		_ = child.Wait() // it was killed
 		check(t, err)
+		recovered(dir)
+	}
+}
 
+func TestCreateSurvivesBeingKilled(t *testing.T) {
+	killTest(t, func(dir string, round int) {
+		check(t, hsm.CreateSoftHSM(dir, "ca", fmt.Sprint("pin ", round))) // replaces the empty token before it
+	}, func(dir string) {
 		check(t, hsm.CreateSoftHSM(dir, "ca", "final"))
 		token := softhsmtest.OpenConfig(t, installed(t, dir, "ca", "final"))
 		check(t, sign(t, newSigner(t, token, "k", hsm.P256)))
 		check(t, token.Close())
 		if found := tokenDirs(t, dir); len(found) != 1 {
-			t.Errorf("kill %d left %v", i, found)
+			t.Errorf("a kill left %v", found)
 		}
-	}
+	})
+}
+
+func TestGenerateSurvivesBeingKilled(t *testing.T) {
+	var token *hsm.Token
+	killTest(t, func(dir string, round int) {
+		if round == 0 {
+			check(t, hsm.CreateSoftHSM(dir, "ca", "1234"))
+			token = softhsmtest.OpenConfig(t, installed(t, dir, "ca", "1234"))
+		}
+		check(t, token.DestroyKey([]byte("k")))
+		generate(t, token, "k", hsm.P256, hsm.Sign)
+	}, func(dir string) {
+		token := softhsmtest.OpenConfig(t, installed(t, dir, "ca", "1234"))
+		check(t, token.DestroyKey([]byte("k")))
+		check(t, sign(t, newSigner(t, token, "k", hsm.P256)))
+		check(t, token.Close())
+	})
 }
 
 // A process that dies in C_Login leaves the token's header empty.

@@ -14,11 +14,9 @@ import (
 )
 
 const (
-	defaultTimeout = 5 * time.Second
-	// A hardware token is limited by its round trip, and SoftHSM by the processors and its own locks.
-	defaultSessions        = 8
-	defaultSoftHSMSessions = 2
-	sessionLimit           = 256
+	defaultTimeout  = 5 * time.Second
+	defaultSessions = 8
+	sessionLimit    = 256
 )
 
 // Config says which token to open and how.
@@ -28,7 +26,7 @@ type Config struct {
 	// SoftHSMDir, if set, is a directory made by CreateSoftHSM. The URI then need not name a module.
 	SoftHSMDir string
 	// MaxSessions bounds the calls that are in the token at once, up to 256.
-	// Zero means 2 for SoftHSM and 8 for any other token.
+	// Zero means 8, or for SoftHSM one a processor, from 2 to 8.
 	MaxSessions int
 	// Timeout bounds the wait for a session, and then the token's answer. Zero means 5 seconds.
 	Timeout time.Duration

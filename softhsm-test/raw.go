@@ -53,7 +53,7 @@ func RawSignRate(t testing.TB, alg hsm.Algorithm, callers int, d time.Duration) 
 	start := time.Now()
 	for _, session := range sessions {
 		group.Go(func() {
-			for time.Since(start) < d {
+			for first := true; first || time.Since(start) < d; first = false {
 				err := ctx.SignInit(session, mechanism, keys[0])
 				if err == nil {
 					_, err = ctx.Sign(session, digest)
