@@ -62,7 +62,7 @@ type Certificate struct {
 
 // String names the certificate in messages.
 func (c *Certificate) String() string {
-	return fmt.Sprintf("%s (serial %X)", dn.Format(c.Subject), c.Serial)
+	return fmt.Sprintf("%.500s (serial %.80s)", dn.Format(c.Subject), fmt.Sprintf("%X", c.Serial))
 }
 
 func (c *Certificate) selfIssued() bool { return c.subjectKey == c.issuerKey }

@@ -154,6 +154,9 @@ func hasSuffixFold(s, suffix string) bool {
 
 // isHostName refuses what could be another spelling of an excluded name, such as one with a final period.
 func isHostName(s string) bool {
+	if len(s) > 253 {
+		return false
+	}
 	for label := range strings.SplitSeq(s, ".") {
 		if label == "" || strings.ContainsFunc(label, func(r rune) bool {
 			return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && r != '-' && r != '_'

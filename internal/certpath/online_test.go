@@ -62,11 +62,11 @@ func (s *site) expectHits(t *testing.T, path string, want int) {
 }
 
 func (s *site) host() string { return strings.TrimPrefix(s.URL, "http://") }
-func (s *site) crlAt(path string) ext {
-	return point(fullName(uri("ldap://ca.example/"), uri(s.URL+path)))
+func (s *site) withCRL() ext {
+	return point(fullName(uri("ldap://ca.example/"), uri(s.URL+"/crl")))
 }
-func (s *site) ocspAt(path string) ext {
-	return access(oidAuthorityAccess, oidOCSP, s.URL+path)
+func (s *site) withOCSP() ext {
+	return access(oidAuthorityAccess, oidOCSP, s.URL+"/ocsp")
 }
 
 // patient keeps a loaded machine from timing out.
@@ -77,7 +77,7 @@ func patient(c Config) Config {
 
 func TestOCSPThenCRL(t *testing.T) {
 	s, root := newSite(t), newRoot()
-	ee := root.issue("/CN=EE", s.ocspAt("/ocsp"), s.crlAt("/crl"))
+	ee := root.issue("/CN=EE", s.withOCSP(), s.withCRL())
 	v := trusting(root, patient(Config{MaxCacheAge: -1}))
 	expect(t, v, "HTTP status 404", request(ee))
 	s.serve("/crl", root.crl())
@@ -103,7 +103,7 @@ func TestOCSPThenCRL(t *testing.T) {
 
 func TestNonces(t *testing.T) {
 	s, root := newSite(t), newRoot()
-	ee := root.issue("/CN=EE", s.ocspAt("/ocsp"))
+	ee := root.issue("/CN=EE", s.withOCSP())
 	v := trusting(root, patient(Config{OCSPNonce: true}))
 	s.handle("/ocsp", func(w http.ResponseWriter, r *http.Request) {
 		asked := must(ocspwire.ParseRequest(must(io.ReadAll(r.Body))))
@@ -117,7 +117,7 @@ func TestNonces(t *testing.T) {
 
 func TestCachedStatusAges(t *testing.T) {
 	s, root := newSite(t), newRoot()
-	byCRL, byOCSP := root.issue("/CN=EE", s.crlAt("/crl")), root.issue("/CN=EE", s.ocspAt("/ocsp"))
+	byCRL, byOCSP := root.issue("/CN=EE", s.withCRL()), root.issue("/CN=EE", s.withOCSP())
 	s.serve("/crl", root.crl())
 	s.serve("/ocsp", root.answer(root, byOCSP, ocspwire.Good))
 	now := epoch
@@ -165,7 +165,7 @@ func TestCacheIsBounded(t *testing.T) {
 
 func TestFetchedDeltas(t *testing.T) {
 	s, root := newSite(t), newRoot()
-	ee := root.issue("/CN=EE", s.crlAt("/crl"))
+	ee := root.issue("/CN=EE", s.withCRL())
 	freshest := is(oidFreshestCRL, seq(fullName(uri(s.URL+"/delta"))))
 	v := trusting(root, patient(Config{MaxCacheAge: -1}))
 	s.serve("/crl", newRoot().crl(freshest))
@@ -198,7 +198,7 @@ func TestFetchedDeltas(t *testing.T) {
 func TestNothingIsFetchedForAStranger(t *testing.T) {
 	s, root := newSite(t), newRoot()
 	addresses := []any{
-		s.crlAt("/crl"), access(oidSubjectAccess, oidCARepository, s.URL+"/sia"),
+		s.withCRL(), access(oidSubjectAccess, oidCARepository, s.URL+"/sia"),
 		is(oidAuthorityAccess, seq(oid(oidOCSP), uri(s.URL+"/ocsp")), seq(oid(oidCAIssuers), uri(s.URL+"/aia"))),
 	}
 	v := trusting(root, patient(Config{AllowedHosts: []string{"127.0.0.1:1"}}))
@@ -238,7 +238,7 @@ func TestDiscovery(t *testing.T) {
 
 func TestRedirects(t *testing.T) {
 	s, elsewhere, root := newSite(t), newSite(t), newRoot()
-	ee := root.issue("/CN=EE", s.crlAt("/crl"))
+	ee := root.issue("/CN=EE", s.withCRL())
 	s.serve("/moved", root.crl())
 	elsewhere.serve("/crl", root.crl())
 	// The caller's client would follow anything.
@@ -264,7 +264,7 @@ func TestFetchingIsBounded(t *testing.T) {
 	expect(t, trusting(newRoot(is(oidSubjectAccess, sia...)), patient(Config{})), "no-path", request(root))
 	s.expectHits(t, "", maxFetches+maxBundleFetches)
 
-	ee := root.issue("/CN=EE", s.ocspAt("/ocsp"))
+	ee := root.issue("/CN=EE", s.withOCSP())
 	s.serve("/ocsp", make([]byte, 2*ocspwire.MaxResponseSize))
 	expect(t, trusting(root, patient(Config{})), "larger than", request(ee))
 

@@ -271,3 +271,20 @@ func FuzzInputs(f *testing.F) {
 		}
 	})
 }
+
+// BenchmarkLargeCRL times reading, authenticating and searching a CRL of a million entries.
+func BenchmarkLargeCRL(b *testing.B) {
+	root := newRoot()
+	var entries listed
+	for i := range int64(1_000_000) {
+		entries = append(entries, (&party{serial: new(big.Int).Lsh(big.NewInt(i+1), 100)}).as(1)...)
+	}
+	ee := root.issue("/CN=EE")
+	v, req := trusting(root, Config{}), request(ee, root.crl(entries, ee.as(1)))
+	b.ReportAllocs()
+	for b.Loop() {
+		if _, err := v.Validate(b.Context(), req); !errors.Is(err, ErrRevoked) {
+			b.Fatal(err)
+		}
+	}
+}

@@ -16,19 +16,21 @@ var boundary = regexp.MustCompile(`^(BEGIN|END)[\s\x{a0}>]+([A-Z0-9][A-Z0-9#.\s\
 // nextBoundary finds the first boundary in text. It returns what stands before its dashes, and after its label.
 func nextBoundary(text []byte) (before []byte, word, label string, after []byte) {
 	const dashes = "-–—"
-	for from := 0; ; {
-		i := bytes.IndexAny(text[from:], dashes)
-		if i < 0 {
-			return text, "", "", nil
+	for start := 0; start < len(text); start++ {
+		if text[start] != '-' && text[start] != "–"[0] {
+			continue
 		}
-		start := from + i
 		rest := bytes.TrimLeft(text[start:], dashes+" \r\n")
-		if m := boundary.FindSubmatch(rest[:min(len(rest), 128)]); m != nil {
-			label = strings.Join(strings.Fields(strings.ReplaceAll(string(m[2]), ">", " ")), " ")
-			return text[:start], string(m[1]), label, rest[len(m[0]):]
+		skipped := len(text) - start - len(rest)
+		if bytes.HasPrefix(rest, []byte("BEGIN")) || bytes.HasPrefix(rest, []byte("END")) {
+			if m := boundary.FindSubmatch(rest[:min(len(rest), 128)]); m != nil {
+				label = strings.Join(strings.Fields(strings.ReplaceAll(string(m[2]), ">", " ")), " ")
+				return text[:start], string(m[1]), label, rest[len(m[0]):]
+			}
 		}
-		from = len(text) - len(rest)
+		start += max(skipped-1, 0)
 	}
+	return text, "", "", nil
 }
 
 // scanText finds the objects in PEM or bare base64. The text around PEM blocks may be in any code page.

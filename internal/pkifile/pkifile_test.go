@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/base64"
 	"encoding/pem"
 	"errors"
@@ -177,6 +178,18 @@ func TestDamagedFilesAreRefused(t *testing.T) {
 		if _, err := ParseCertificate([]byte(data)); fault.As(err) == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestCrossCertificatePair(t *testing.T) {
+	forward, _, _, _ := samples()
+	reverse, _, _, _ := samples()
+	pair := must(asn1.Marshal([]asn1.RawValue{
+		{Class: asn1.ClassContextSpecific, Tag: 0, IsCompound: true, Bytes: forward},
+		{Class: asn1.ClassContextSpecific, Tag: 1, IsCompound: true, Bytes: reverse},
+	}))
+	if got, err := ParseCertificatesDER(pair); !slices.EqualFunc(got, [][]byte{forward, reverse}, bytes.Equal) {
+		t.Errorf("%d certificates, %v", len(got), err)
 	}
 }
 
