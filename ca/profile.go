@@ -118,7 +118,7 @@ func compileProfile(cfg *config.Config, name string) (*profile, error) {
 	return p, config.First(
 		config.Rule(key, present, "is required"),
 		config.Rule(key, validName.MatchString(name), "a name is up to 63 lower-case letters, digits and hyphens"),
-		config.Rule(key, !slices.Contains(builtInProfiles, name), "this name is reserved"),
+		config.Rule(key, !BuiltIn(name), "this name is reserved"),
 		config.Rule(key+".validity", !p.validity.IsZero(), "is required"),
 		config.Rule(key+".key_types", len(p.keyTypes) > 0, "is required"),
 		config.Key(key+".key_types", among(p.keyTypes, keyTypes)),
@@ -168,6 +168,9 @@ func missingPolicies(wanted, held []x509.OID) []x509.OID {
 		return slices.ContainsFunc(held, func(h x509.OID) bool { return h.Equal(w) || h.String() == config.AnyPolicy })
 	})
 }
+
+// BuiltIn reports whether a profile is that of a CA, or of a certificate that the appliance issues to itself.
+func BuiltIn(profile string) bool { return slices.Contains(builtInProfiles, profile) }
 
 // OperatorProfiles returns the names of the profiles that operators may issue under.
 func OperatorProfiles(cfg *config.Config) []string {

@@ -52,8 +52,11 @@ func ParseReason(s string) (Reason, error) {
 	return 0, fault.New(fault.Invalid, "bad-reason", "%.40q is not a revocation reason; use one of %s", s, strings.Join(ReasonNames(), ", "))
 }
 
-// ErrUnknownCertificate means that none of our CAs issued the serial.
-var ErrUnknownCertificate = fault.New(fault.NotFound, "unknown-certificate", "this CA issued no such certificate")
+// The refusals that callers tell apart with errors.Is.
+var (
+	ErrUnknownCertificate = fault.New(fault.NotFound, "unknown-certificate", "this CA issued no such certificate")
+	ErrRevoked            = fault.New(fault.Conflict, "already-revoked", "the certificate is already revoked for good")
+)
 
 // Revoke adds to change what revoking c takes, or releasing it for RemoveFromCRL, and reports whether that is
 // anything: repeating a revocation is not an error. The change fails with store.ErrStale if c is out of date.
@@ -72,7 +75,7 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 	case reason == RemoveFromCRL && !c.Revoked(), c.Revoked() && reason == was:
 		return false, nil
 	case c.Revoked() && was != CertificateHold && (compromise(was) || !compromise(reason)):
-		return false, fault.New(fault.Conflict, "already-revoked", "%s is already revoked for good (%s)", c.Serial, was)
+		return false, fault.New(fault.Conflict, ErrRevoked.Code, "%s is already revoked for good (%s)", c.Serial, was)
 	}
 
 	now, status := a.Now(), c.Status

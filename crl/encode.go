@@ -4,8 +4,6 @@ import (
 	"crypto"
 	"crypto/x509"
 	"encoding/asn1"
-	"errors"
-	"fmt"
 	"time"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -217,30 +215,4 @@ func (f *frame) sign(key crypto.Signer) ([]byte, error) {
 	f.buf = append(f.buf, tail.BytesOrPanic()...)
 	f.wrap()
 	return f.bytes(), nil
-}
-
-// check reads a finished CRL back: it must verify under its issuer's certificate and hold all its entries.
-func (h header) check(der []byte) error {
-	var outer, tbs, fields, entries cryptobyte.String
-	var signature []byte
-	input := cryptobyte.String(der)
-	ok := input.ReadASN1(&outer, tag.SEQUENCE) && input.Empty() && outer.ReadASN1Element(&tbs, tag.SEQUENCE) &&
-		outer.SkipASN1(tag.SEQUENCE) && outer.ReadASN1BitStringAsBytes(&signature) && outer.Empty()
-	if body := tbs; ok {
-		ok = body.ReadASN1(&fields, tag.SEQUENCE)
-	}
-	for range 5 { // version, algorithm, issuer and the two times
-		ok = ok && fields.ReadAnyASN1(new(cryptobyte.String), new(tag.Tag))
-	}
-	ok = ok && fields.ReadOptionalASN1(&entries, nil, tag.SEQUENCE)
-	found := 0
-	for ; ok && !entries.Empty(); found++ {
-		ok = entries.SkipASN1(tag.SEQUENCE)
-	}
-	if !ok {
-		return errors.New("the CRL is malformed")
-	} else if found != h.Entries {
-		return fmt.Errorf("the CRL has %d entries, not %d", found, h.Entries)
-	}
-	return signing.Verify(h.issuer.PublicKey, tbs, signature)
 }

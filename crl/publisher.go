@@ -51,7 +51,7 @@ type published struct {
 
 // File is a CRL as it is served. It must not be changed.
 type File struct {
-	DER   []byte
+	store.CRL
 	Cache *httpcache.Policy
 }
 
@@ -143,7 +143,7 @@ func (p *Publisher) File(ctx context.Context, name string) (*File, error) {
 		return nil, err
 	}
 	id := binary.BigEndian.AppendUint64(nil, crl.Number)
-	f := &File{crl.DER, httpcache.New(id, crl.ThisUpdate, crl.NextUpdate, p.cfg.CRL.MaxAge.Duration())}
+	f := &File{crl, httpcache.New(id, crl.ThisUpdate, crl.NextUpdate, p.cfg.CRL.MaxAge.Duration())}
 	known.file = weak.Make(f)
 	return f, nil
 }

@@ -88,8 +88,8 @@ func (p *Publisher) due(s scope, now time.Time) urgency {
 		switch {
 		case s.kind == ca.FullCRL:
 			behind = behind && (overgrown || age >= p.cfg.CRL.FullInterval.Duration())
-		case full.Number == 0 || overgrown:
-			return notDue
+		case p.due(newScope(s.issuer, ca.FullCRL, store.AllPartitions), now) != notDue || overgrown:
+			return notDue // it follows the full CRL
 		default:
 			behind = crl.Base != full.Number || (behind && age >= p.cfg.CRL.DeltaInterval.Duration())
 		}

@@ -147,12 +147,17 @@ func Load(dir string) (*Config, error) {
 	path := filepath.Join(dir, FileName)
 	text, err := ReadTOML(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.New(fault.NotFound, "no-appliance", "%s is not an appliance's directory: it has no %s", dir, FileName).
-			WithHint("check --dir, or make one with 'epassca init'")
+		return nil, NoAppliance(dir)
 	} else if err != nil {
 		return nil, err
 	}
 	return Parse(dir, text)
+}
+
+// NoAppliance is the error for a directory that has no configuration.
+func NoAppliance(dir string) error {
+	return fault.New(fault.NotFound, "no-appliance", "%s is not an appliance's directory: it has no %s", dir, FileName).
+		WithHint("check --dir, or make one with 'epassca init'")
 }
 
 // Parse reads text as the configuration of the appliance in dir.

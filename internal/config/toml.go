@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"sort"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
@@ -26,14 +27,24 @@ var wrongType = regexp.MustCompile(`cannot (?:decode|store) (?:a )?TOML ([\w ]+?
 // DecodeTOML reads text into v. An unknown key is an error, and every error has its line.
 func DecodeTOML(name, text string, v any) (File, error) {
 	f := File{name, text}
-	err := toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(v)
+	decode := func(text string) error {
+		return toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(v)
+	}
+	err := decode(text)
 	if strict, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := strict.Errors[0].Position()
 		return f, f.errorAt(line, fmt.Sprintf("unknown key %q", strings.Join(strict.Errors[0].Key(), ".")))
 	} else if err != nil {
 		line := 0
-		if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
-			line, _ = decode.Position()
+		if located, ok := errors.AsType[*toml.DecodeError](err); ok {
+			line, _ = located.Position()
+		} else {
+			// The library gives no place for a number or date that a type refuses. The shortest text that fails alike does.
+			lines := strings.SplitAfter(text, "\n")
+			line = sort.Search(len(lines), func(n int) bool {
+				again := decode(strings.Join(lines[:n], ""))
+				return again != nil && again.Error() == err.Error()
+			})
 		}
 		return f, f.errorAt(line, wrongType.ReplaceAllString(strings.TrimPrefix(err.Error(), "toml: "), "a value of type $1 does not belong here"))
 	}

@@ -1,0 +1,224 @@
+package admin
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/store"
+)
+
+func init() {
+	register(func(a *app) *cobra.Command {
+		return group("cert", "Issue, inspect and revoke certificates",
+			certIssueCommand(a), certShowCommand(a), certListCommand(a), certRevokeCommand(a), certReleaseCommand(a))
+	})
+}
+
+func certIssueCommand(a *app) *cobra.Command {
+	var in adminapi.IssueRequest
+	var out outputFile
+	var csrPath string
+	var chain bool
+	names := map[string]*[]string{"dns": new([]string), "ip": new([]string), "email": new([]string), "uri": new([]string)}
+	cmd := &cobra.Command{
+		Use:   "issue",
+		Short: "Issue a certificate for a PKCS#10 request",
+		Long: `Issue a certificate for a PKCS#10 request. The subject and alternative names come from the request, as far as
+the profile allows; flags override them. Everything else comes from the profile.
+Without --out, the certificate goes to standard output.`,
+		Example: `  epassca cert issue --profile server --csr www.csr --out www.pem
+  epassca cert issue --profile server --csr www.csr --dns example.org --dns www.example.org --validity 90d --chain --out www.pem`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := out.check(); err != nil {
+				return err
+			}
+			csr, err := pkifile.ReadRequest(csrPath)
+			if err != nil {
+				return err
+			}
+			in.CSR, in.Names = csr.Raw, ca.Names{}
+			for kind, values := range names {
+				in.Names[kind] = *values
+			}
+			issued, err := call(cmd.Context(), a, adminapi.CertIssue, in)
+			if err != nil {
+				return err
+			}
+			return a.deliver(issued, out, chain)
+		},
+	}
+	f := cmd.Flags()
+	f.StringVar(&in.Profile, "profile", "", "the kind of certificate: server, client, operator, or one of your own")
+	f.StringVar(&csrPath, "csr", "", "the request's `file`")
+	f.StringVar(&in.Subject, "subject", "", "the whole subject, as in /O=Example/CN=www.example.org")
+	f.StringVar(&in.CommonName, "cn", "", "a subject that is only this common name, after the profile's base name")
+	f.StringSliceVar(names["dns"], "dns", nil, "a DNS `name`; any of --dns, --ip, --email and --uri replaces all the request's names")
+	f.StringSliceVar(names["ip"], "ip", nil, "an IP `address`")
+	f.StringSliceVar(names["email"], "email", nil, "an e-mail `address`")
+	f.StringArrayVar(names["uri"], "uri", nil, "a `URI`")
+	f.Var(periodFlag(&in.Validity, ""), "validity", "a shorter lifetime than the profile's, such as 90d")
+	f.BoolVar(&chain, "chain", false, "write the issuing CA's certificate after the new one")
+	out.addFlags(cmd, "the `file` for the certificate, in PEM")
+	required(cmd, "profile", "csr")
+	cmd.MarkFlagsMutuallyExclusive("subject", "cn")
+	completeWith(cmd, "profile", func() []string {
+		if cfg, err := a.config(); err == nil {
+			return ca.OperatorProfiles(cfg)
+		}
+		return nil
+	})
+	return cmd
+}
+
+func (a *app) deliver(issued adminapi.Issued, out outputFile, chain bool) error {
+	text := issued.PEM
+	if chain {
+		text += issued.Chain
+	}
+	for _, note := range issued.Notes {
+		a.notef("%s", note)
+	}
+	if out.path == "" && !a.json {
+		_, err := fmt.Fprint(a.stdout, text)
+		return err
+	}
+	if out.path != "" {
+		if err := out.write([]byte(text), 0o644); err != nil {
+			return fault.New(fault.Internal, "not-written", "the certificate was issued but not written").WithCause(err).
+				WithHint("get it with 'epassca cert show %s --pem'", issued.Serial)
+		}
+	}
+	return a.report(issued, func(p *page) {
+		p.linef("Issued %s.", out.path)
+		printCertificate(p, issued.Certificate)
+	})
+}
+
+func printCertificate(p *page, c adminapi.Certificate) {
+	p.row("serial", c.Serial)
+	p.row("status", statusText(c))
+	p.row("profile", c.Profile)
+	p.row("subject", c.Subject)
+	for _, kind := range slices.Sorted(maps.Keys(c.Names)) {
+		p.row(kind, strings.Join(c.Names[kind], ", "))
+	}
+	p.row("issuer", c.Issuer)
+	p.row("valid", timeOf(c.NotBefore)+" to "+timeOf(c.NotAfter))
+	if c.CRL != "" {
+		p.row("CRL", c.CRL)
+	}
+}
+
+func statusText(c adminapi.Certificate) string {
+	if c.Reason == "" {
+		return c.Status
+	}
+	return fmt.Sprintf("%s since %s (%s)", c.Status, timeOf(c.RevokedAt), c.Reason)
+}
+
+// targetOf reads an argument that is a certificate's file, a serial or an MBUN. Of a chain, the first counts.
+func targetOf(arg string) (adminapi.Target, error) {
+	_, notID := adminapi.ParseIdentifier(arg)
+	if info, err := os.Stat(arg); err != nil || (info.IsDir() && notID == nil) {
+		if notID != nil {
+			return adminapi.Target{}, fault.New(fault.Invalid, fault.Code(notID), "%.100q is not a file, a serial or an MBUN", arg)
+		}
+		return adminapi.Target{ID: arg}, nil
+	}
+	certs, err := pkifile.ReadCertificates(arg)
+	if err != nil {
+		return adminapi.Target{}, err
+	}
+	// A guess among several could revoke a CA in place of the certificate under it.
+	for i, cert := range certs[1:] {
+		if certs[0].IsCA || !cert.IsCA {
+			return adminapi.Target{}, fault.New(fault.Invalid, "several-certificates",
+				"%s holds %d certificates, and number %d is not just part of the first one's chain", arg, len(certs), i+2).
+				WithHint("name the one that you mean by its serial")
+		}
+	}
+	return adminapi.Target{ID: fmt.Sprintf("%02X", certs[0].SerialNumber), SHA256: audit.Digest(certs[0].Raw)}, nil
+}
+
+func certShowCommand(a *app) *cobra.Command {
+	var pem bool
+	cmd := &cobra.Command{
+		Use:   "show FILE|SERIAL|MBUN",
+		Short: "Show a certificate and its status",
+		Example: `  epassca cert show www.pem
+  epassca cert show 5b:1e:0c:77:3a:90:4f:d2:8e:61:a4:c0:19:b7:e3:28 --pem`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			target, err := targetOf(args[0])
+			if err != nil {
+				return err
+			}
+			c, err := call(cmd.Context(), a, adminapi.CertShow, target)
+			if err != nil {
+				return err
+			}
+			if pem && !a.json {
+				_, err := fmt.Fprint(a.stdout, c.PEM)
+				return err
+			}
+			return a.report(c, func(p *page) { printCertificate(p, c) })
+		},
+	}
+	cmd.Flags().BoolVar(&pem, "pem", false, "print the certificate itself")
+	return cmd
+}
+
+func addFilterFlags(cmd *cobra.Command, filter *adminapi.Filter) {
+	f := cmd.Flags()
+	f.StringVar(&filter.Profile, "profile", "", "only certificates of this profile")
+	f.StringVar(&filter.Issuer, "issuer", "", "only certificates from this `CA`, such as issuing-1")
+	f.Var(timeFlag(&filter.IssuedFrom), "issued-from", "certificates issued on or after this day (UTC) or time")
+	f.Var(timeFlag(&filter.IssuedBefore), "issued-before", "certificates issued before this day (UTC) or time")
+}
+
+func certListCommand(a *app) *cobra.Command {
+	var in adminapi.ListRequest
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List certificates, oldest first, a page at a time",
+		Example: `  epassca cert list --profile server
+  epassca cert list --revoked --issued-from 2026-01-01 --json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if in.Limit < 1 || in.Limit > store.MaxPage {
+				return usagef("--limit must be from 1 to %d", store.MaxPage)
+			}
+			list, err := call(cmd.Context(), a, adminapi.CertList, in)
+			if err != nil {
+				return err
+			}
+			return a.report(list, func(p *page) {
+				p.row("SERIAL", "PROFILE", "STATUS", "EXPIRES", "SUBJECT")
+				for _, c := range list.Certificates {
+					p.row(c.Serial, c.Profile, c.Status, dateOf(c.NotAfter), c.Subject)
+				}
+				if list.Next != 0 {
+					p.linef("For the next page, add --after %d", list.Next)
+				}
+			})
+		},
+	}
+	addFilterFlags(cmd, &in.Filter)
+	f := cmd.Flags()
+	f.StringVar(&in.MBUN, "mbun", "", "only this holder's certificates")
+	f.BoolVar(&in.Revoked, "revoked", false, "only certificates that are revoked or on hold")
+	f.IntVar(&in.Limit, "limit", store.MaxPage, "the size of a page")
+	f.Uint64Var(&in.After, "after", 0, "the `cursor` that the previous page ended with")
+	return cmd
+}

@@ -1,0 +1,145 @@
+package admin
+
+import (
+	"crypto/x509"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/daemon"
+	"github.com/epassca/epassca/internal/dn"
+)
+
+func init() { register(initCommand) }
+
+// examplePolicy is under the arc that X.660 sets aside for examples.
+const examplePolicy = "2.999.1"
+
+func initCommand(a *app) *cobra.Command {
+	var o daemon.InitOptions
+	var rootToken string
+	cmd := &cobra.Command{
+		Use:   "init",
+		Short: "Make a new appliance: its keys, its CAs and its configuration",
+		Long: `Make a new appliance in a new or empty directory: a root and an issuing CA, the OCSP and repository keys,
+and a commented configuration. Other keys in the token are left alone. If init is interrupted, run it again.
+
+The token's PIN comes from EPASSCA_PIN, --pin-file, the URI's pin-source, or a prompt.
+That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-source, or a prompt.`,
+		Example: `  epassca init --dir ca --softhsm
+  epassca init --dir /var/lib/epassca --policy-oid 2.999.1 --base-name '/C=CA/O=Example' \
+    --token 'pkcs11:token=issuing?module-path=/opt/hsm/libpkcs11.so' --pin-file /etc/epassca/pin \
+    --public-url http://pki.example.org --epass-url https://epass.example.org`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if o.Dir, err = a.directory(); err != nil {
+				return err
+			}
+			if err := completeInit(&o, rootToken); err != nil {
+				return err
+			}
+			o.Prompt = a.secretPrompt(cmd.Context())
+			cfg, err := daemon.Init(cmd.Context(), o)
+			if err != nil {
+				return err
+			}
+			if !o.SoftHSM && config.IsLoopback(o.PublicURL.Hostname()) {
+				a.notef("certificates will point at %s for their status, which works on this machine only", o.PublicURL)
+			}
+			return a.reportInit(o, cfg)
+		},
+	}
+	f := cmd.Flags()
+	f.BoolVar(&o.SoftHSM, "softhsm", false, "make a SoftHSM token in the directory, for trials")
+	// URIs are parsed later: a flag's own error would echo a PIN that someone had put in one.
+	f.StringVar(&o.TokenURI, "token", "", "PKCS#11 `URI` of the token")
+	f.StringVar(&o.PINFile, "pin-file", "", "`file` that holds the token's PIN, now and whenever the daemon starts")
+	f.StringVar(&rootToken, "root-token", "", "PKCS#11 `URI` of a second token for an offline root")
+	f.StringVar(&o.RootPINFile, "root-pin-file", "", "`file` that holds the root token's PIN")
+	f.StringSliceVar(&o.Policies, "policy-oid", nil, "certificate policy `OID`; repeat for several (with --softhsm, "+examplePolicy+" by default)")
+	f.Var(parsed(&o.BaseName, "name", "/O=epassca", canonicalName), "base-name", "what the names of the CAs and of every epass start with")
+	f.Var(parsed(&o.PublicURL, "URL", "http://127.0.0.1:8080", config.ParseURL), "public-url", "where relying parties find OCSP, CRLs and CA certificates")
+	f.Var(parsed(&o.EpassURL, "URL", "https://127.0.0.1:8443", config.ParseURL), "epass-url", "where holders register and sign in")
+	f.Var(parsed(&o.RootAlgorithm, "algorithm", string(hsm.P384), hsm.ParseAlgorithm), "root-algorithm", "ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096")
+	f.Var(parsed(&o.IssuingAlgorithm, "algorithm", string(hsm.P256), hsm.ParseAlgorithm), "issuing-algorithm", "the same, for the issuing CA and the OCSP responders")
+	f.Var(periodFlag(&o.RootValidity, "25y"), "root-validity", "the root's lifetime")
+	f.Var(periodFlag(&o.IssuingValidity, "10y"), "issuing-validity", "the issuing CA's lifetime")
+	for _, flag := range []string{"root-algorithm", "issuing-algorithm"} {
+		completeWith(cmd, flag, func() []string {
+			return []string{string(hsm.P256), string(hsm.P384), string(hsm.RSA2048), string(hsm.RSA3072), string(hsm.RSA4096)}
+		})
+	}
+	return cmd
+}
+
+func canonicalName(s string) (string, error) {
+	der, err := dn.Parse(s)
+	if err != nil {
+		return "", err
+	}
+	return dn.Format(der), nil
+}
+
+// completeInit checks the flags against each other and fills in what follows from them.
+func completeInit(o *daemon.InitOptions, rootToken string) (err error) {
+	switch {
+	case o.SoftHSM == (o.TokenURI != ""):
+		return usagef("choose the token with either --softhsm or --token")
+	case o.SoftHSM && (rootToken != "" || o.PINFile != ""):
+		return usagef("--root-token and --pin-file go with --token, not with --softhsm")
+	case !o.SoftHSM && len(o.Policies) == 0:
+		return usagef("--token needs --policy-oid: the policy under which you issue")
+	case o.PublicURL.Scheme != "http":
+		return usagef("--public-url must be http://, because clients cannot check TLS before they can check status")
+	case o.PublicURL.Port() == o.EpassURL.Port():
+		return usagef("--public-url and --epass-url need different ports")
+	case len(o.Policies) == 0:
+		o.Policies = []string{examplePolicy}
+	}
+	for _, policy := range o.Policies {
+		if _, err := x509.ParseOID(policy); err != nil {
+			return usagef("--policy-oid %.80q is not an OID such as %s", policy, examplePolicy)
+		}
+	}
+	if rootToken != "" {
+		uri, err := hsm.ParseURI(rootToken)
+		if err != nil {
+			return err
+		}
+		o.RootToken = &uri
+	}
+	if o.PINFile != "" {
+		if o.PINFile, err = filepath.Abs(o.PINFile); err != nil {
+			return err
+		}
+	}
+	if !o.SoftHSM {
+		_, err = hsm.ParseURI(o.TokenURI)
+	}
+	return err
+}
+
+func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
+	result := struct {
+		Dir       string `json:"dir"`
+		Config    string `json:"config"`
+		Root      string `json:"root"`
+		Issuing   string `json:"issuing"`
+		PublicURL string `json:"public_url"`
+		EpassURL  string `json:"epass_url"`
+	}{
+		o.Dir, filepath.Join(o.Dir, config.FileName), filepath.Join(o.Dir, daemon.RootFile), filepath.Join(o.Dir, daemon.IssuingFile),
+		cfg.Public.URL.String(), cfg.Epass.URL.String(),
+	}
+	return a.report(result, func(p *page) {
+		p.linef("Made an appliance in %s.", o.Dir)
+		p.row("  configuration", result.Config)
+		p.row("  root CA", result.Root, o.RootAlgorithm)
+		p.row("  issuing CA", result.Issuing, o.IssuingAlgorithm)
+		p.row("  public URL", result.PublicURL)
+		p.row("  epass URL", result.EpassURL)
+		p.linef("Start it with: epassca serve --dir %s", o.Dir)
+	})
+}

@@ -1,0 +1,210 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pkifile"
+)
+
+// statusChange is the flags that 'cert revoke' and 'cert release' share.
+type statusChange struct {
+	adminapi.BulkRequest
+	reason ca.Reason
+	list   string
+	yes    bool
+}
+
+func certRevokeCommand(a *app) *cobra.Command {
+	s := &statusChange{}
+	cmd := &cobra.Command{
+		Use:   "revoke [FILE|SERIAL|MBUN]",
+		Short: "Revoke a certificate or put it on hold, or many at once",
+		Long: `Revoke a certificate, or put it on hold with --reason certificateHold. When the command returns, OCSP says so.
+
+Many certificates are chosen with --from-file, which has a serial or an MBUN on each line, or by their date of
+issue. A range of dates leaves out the appliance's own certificates unless --profile names them.
+If a bulk revocation is interrupted, run it again.`,
+		Example: `  epassca cert revoke www.pem --reason keyCompromise
+  epassca cert revoke 0x5B1E0C773A904FD28E61A4C019B7E328 --reason certificateHold
+  epassca cert revoke --from-file serials.txt --reason superseded --dry-run
+  epassca cert revoke --profile epass --issued-from 2026-03-01 --issued-before 2026-03-03 --reason privilegeWithdrawn`,
+	}
+	s.attach(a, cmd)
+	cmd.Flags().Var(parsed(&s.reason, "reason", ca.Unspecified.String(), ca.ParseReason), "reason",
+		"one of RFC 5280's, such as keyCompromise, superseded, cessationOfOperation or certificateHold")
+	completeWith(cmd, "reason", ca.ReasonNames)
+	return cmd
+}
+
+func certReleaseCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "release [FILE|SERIAL|MBUN]",
+		Short: "Release a certificate from hold, or many at once",
+		Example: `  epassca cert release www.pem
+  epassca cert release --from-file serials.txt`,
+	}
+	(&statusChange{reason: ca.RemoveFromCRL}).attach(a, cmd)
+	return cmd
+}
+
+func (s *statusChange) attach(a *app, cmd *cobra.Command) {
+	cmd.Args = cobra.MaximumNArgs(1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		s.Reason = s.reason.String()
+		byDate, filtered := !s.IssuedFrom.IsZero() || !s.IssuedBefore.IsZero(), s.Filter != adminapi.Filter{}
+		switch {
+		case len(args) == 1 && s.list == "" && !filtered:
+			return s.one(cmd.Context(), a, args[0])
+		case len(args) == 0 && ((s.list != "" && !filtered) || (s.list == "" && byDate)):
+			return s.many(cmd.Context(), a)
+		}
+		return usagef("name one certificate, or give --from-file, or give --issued-from or --issued-before (which --profile and --issuer narrow)")
+	}
+	addFilterFlags(cmd, &s.Filter)
+	f := cmd.Flags()
+	f.StringVar(&s.list, "from-file", "", "a `file` with a serial or an MBUN on each line")
+	f.BoolVar(&s.SkipUnknown, "skip-unknown", false, "go on if the file names certificates that this CA did not issue")
+	f.BoolVar(&s.DryRun, "dry-run", false, "say what would change, and change nothing")
+	f.BoolVar(&s.yes, "yes", false, "do not ask at a terminal before changing many certificates")
+}
+
+// verb returns the past participle of the change.
+func (s *statusChange) verb() string {
+	switch s.reason {
+	case ca.RemoveFromCRL:
+		return "released"
+	case ca.CertificateHold:
+		return "put on hold"
+	}
+	return "revoked"
+}
+
+func (s *statusChange) one(ctx context.Context, a *app, arg string) error {
+	target, err := targetOf(arg)
+	if err != nil {
+		return err
+	}
+	result, err := call(ctx, a, adminapi.CertRevoke, adminapi.RevokeRequest{Target: target, Reason: s.Reason, DryRun: s.DryRun})
+	if err != nil {
+		return err
+	}
+	return a.report(result, func(p *page) {
+		switch {
+		case !result.Changed && s.reason == ca.RemoveFromCRL:
+			p.linef("Nothing changed: the certificate is not on hold.")
+		case !result.Changed:
+			p.linef("Nothing changed: the certificate was already %s.", s.verb())
+		case s.DryRun:
+			p.linef("Dry run: this certificate would be %s.", s.verb())
+		default:
+			p.linef("The certificate was %s.", s.verb())
+		}
+		printCertificate(p, result.Certificate)
+	})
+}
+
+func (s *statusChange) many(ctx context.Context, a *app) (err error) {
+	if s.list != "" {
+		if s.IDs, err = readIdentifiers(s.list); err != nil {
+			return err
+		}
+	}
+	if !s.DryRun && !s.yes && interactive() {
+		trial := s.BulkRequest
+		trial.DryRun = true
+		plan, err := call(ctx, a, adminapi.CertRevokeMany, trial)
+		if err != nil {
+			return err
+		}
+		if plan.Changed > 0 {
+			if err := a.confirm(ctx, "%d certificates will be %s (%s). Go on?", plan.Changed, s.verb(), byProfile(plan)); err != nil {
+				return err
+			}
+		}
+	}
+	watched, finish := a.withProgress(ctx)
+	result, err := call(watched, a, adminapi.CertRevokeMany, s.BulkRequest)
+	if finish(); err != nil {
+		return err
+	}
+	return a.report(result, func(p *page) {
+		if s.DryRun {
+			p.linef("Dry run: %d of %d certificates would be %s.", result.Changed, result.Matched, s.verb())
+		} else {
+			p.linef("%d of %d certificates were %s.", result.Changed, result.Matched, s.verb())
+		}
+		if result.Changed > 0 {
+			p.row("by profile", byProfile(result))
+			p.row("starting with", strings.Join(result.Sample, " "))
+		}
+		if result.Unchanged > 0 {
+			p.row("unchanged", fmt.Sprintf("%d, in that state already or revoked for good", result.Unchanged))
+		}
+		if result.Unknown > 0 {
+			p.row("skipped", fmt.Sprintf("%d unknown, starting with %s", result.Unknown, strings.Join(result.UnknownSample, " ")))
+		}
+	})
+}
+
+func byProfile(r adminapi.BulkResult) string {
+	var parts []string
+	for _, profile := range slices.Sorted(maps.Keys(r.ByProfile)) {
+		parts = append(parts, fmt.Sprintf("%d %s", r.ByProfile[profile], profile))
+	}
+	return strings.Join(parts, ", ")
+}
+
+const maxListSize = 128 << 20
+
+func readIdentifiers(path string) ([]string, error) {
+	text, err := pkifile.ReadText(path, maxListSize)
+	if err != nil {
+		return nil, err
+	}
+	ids, err := parseIdentifiers(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return ids, nil
+}
+
+// parseIdentifiers reads one serial or MBUN from each line. It passes over blank lines, # comments, a column heading,
+// and the quotes and empty cells that a spreadsheet adds. Anything else stops it: a list is never partly understood.
+func parseIdentifiers(text string) (ids []string, err error) {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
+		line, _, _ = strings.Cut(line, "#")
+		line = strings.Trim(line, "\"',; \t\n\u00a0\x1a")
+		if heading := strings.ToLower(line); line == "" || (ids == nil && slices.Contains(listHeadings, heading)) {
+			continue
+		}
+		if strings.HasPrefix(line, "-----BEGIN") {
+			return nil, fault.New(fault.Invalid, "wrong-file-kind", "line %d starts a PEM block, but this should be a list of serials or MBUNs", number)
+		}
+		id, err := adminapi.ParseIdentifier(line)
+		if err != nil {
+			// The line is not repeated: the file might be anything, a PIN's included.
+			return nil, fault.New(fault.Invalid, fault.Code(err), "line %d is not one serial or MBUN in hexadecimal", number).
+				WithHint("put one on each line; a spreadsheet has to keep them as text, not as numbers")
+		}
+		if ids = append(ids, id); len(ids) > adminapi.MaxBulk {
+			return nil, fault.New(fault.TooLarge, "too-large", "a list holds at most %d serials or MBUNs", adminapi.MaxBulk)
+		}
+	}
+	if ids == nil {
+		return nil, fault.New(fault.Invalid, "empty-list", "there is no serial or MBUN in it")
+	}
+	return ids, nil
+}
+
+var listHeadings = []string{"serial", "serials", "serial number", "serialnumber", "serial_number", "mbun", "mbuns", "id"}

@@ -1,0 +1,62 @@
+package admin
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/daemon"
+)
+
+func init() { register(serveCommand) }
+
+func serveCommand(a *app) *cobra.Command {
+	var publicListen, epassListen string
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the appliance",
+		Long: `Run the appliance until SIGINT or SIGTERM, logging to standard error.
+The other commands reach it through the socket in its directory.`,
+		Example: `  epassca serve --dir ca
+  epassca serve --dir ca --public-listen 127.0.0.1:9080 --epass-listen 127.0.0.1:9443`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := a.config()
+			if err != nil {
+				return err
+			}
+			if publicListen != "" {
+				cfg.Public.Listen = publicListen
+			}
+			if epassListen != "" {
+				if err := cfg.Epass.CheckPlain(epassListen); err != nil {
+					return err
+				}
+				cfg.Epass.Listen = epassListen
+			}
+			appliance, err := a.open(cmd.Context(), cfg)
+			if err != nil {
+				return err
+			}
+			return errors.Join(appliance.Serve(cmd.Context()), appliance.Close())
+		},
+	}
+	address := func(s string) (string, error) { return s, config.CheckListen(s) }
+	cmd.Flags().Var(parsed(&publicListen, "address", "", address), "public-listen", "bind this in place of public.listen")
+	cmd.Flags().Var(parsed(&epassListen, "address", "", address), "epass-listen", "bind this in place of epass.listen")
+	return cmd
+}
+
+func (a *app) config() (*config.Config, error) {
+	dir, err := a.directory()
+	if err != nil {
+		return nil, err
+	}
+	return config.Load(dir)
+}
+
+func (a *app) open(ctx context.Context, cfg *config.Config) (*daemon.Appliance, error) {
+	return daemon.Open(ctx, cfg, a.secretPrompt(ctx), daemon.NewLogger(a.stderr, cfg.Log))
+}

@@ -1,0 +1,68 @@
+package admin
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/internal/adminapi"
+)
+
+func init() { register(statusCommand) }
+
+func statusCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "status",
+		Short: "Show the appliance's health and what is about to expire",
+		Long:  "Show the appliance's health and what is about to expire. The exit status is 1 if it is not ready to issue.",
+		Example: `  epassca status --dir ca
+  epassca status --dir ca --json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			h, err := call(cmd.Context(), a, adminapi.Status, adminapi.None{})
+			if err != nil {
+				return err
+			}
+			if err := a.report(h, func(p *page) { printHealth(p, h) }); err != nil || h.Ready {
+				return err
+			}
+			return errReported
+		},
+	}
+}
+
+func printHealth(p *page, h adminapi.Health) {
+	state := "ready"
+	if !h.Ready {
+		state = "NOT READY: " + h.Problem
+	}
+	p.row("state", state)
+	p.row("started", timeOf(h.Started))
+	p.row("token", h.Token)
+	p.row("public", fmt.Sprintf("%s (listening on %s)", h.PublicURL, h.Listening["public"]))
+	p.row("epass", fmt.Sprintf("%s (listening on %s)", h.EpassURL, h.Listening["epass"]))
+	p.row("certificates", fmt.Sprintf("%d issued, %d revoked or on hold", h.Counts.Certificates, h.Counts.Revoked))
+	p.row("accounts", h.Counts.Accounts)
+	p.row("programs", h.Programs)
+	p.row("CRLs", fmt.Sprintf("%d, all valid until at least %s", h.CRLs, timeOf(h.NextUpdate)))
+	p.row("audit entries", h.Counts.AuditEntries)
+	p.linef("")
+	printCAs(p, h.CAs)
+	if len(h.Warnings) > 0 {
+		p.linef("")
+	}
+	for _, warning := range h.Warnings {
+		p.linef("warning: %s", warning)
+	}
+}
+
+func printCAs(p *page, cas []adminapi.CA) {
+	p.row("CA", "STATE", "EXPIRES", "SUBJECT")
+	for _, c := range cas {
+		state := c.State
+		if c.Offline {
+			state += ", offline"
+		}
+		p.row(c.Name, state, dateOf(c.NotAfter), c.Subject)
+	}
+}

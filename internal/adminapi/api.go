@@ -1,0 +1,127 @@
+// Package adminapi is the operators' API: its operations, their handlers in the daemon, and the client that the
+// command line uses. An operation is POST /v1/NAME with JSON both ways, and a problem document on failure.
+package adminapi
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/problem"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Backend is the running appliance.
+type Backend struct {
+	Config *config.Config
+	Store  store.Store
+	Token  *hsm.Token
+	CA     *ca.Authority
+	CRLs   *crl.Publisher
+	Epass  *epass.Service
+	Log    *slog.Logger
+
+	Started time.Time
+	// Listening holds the bound address of each listener, by name.
+	Listening map[string]string
+}
+
+// Ready returns why the appliance cannot issue now, or nil.
+func (b *Backend) Ready(ctx context.Context) error {
+	_, storeErr := b.Store.StatusHead(ctx)
+	_, issuerErr := b.CA.Current()
+	return config.First(b.Token.Ready(), storeErr, issuerErr)
+}
+
+// Op is an operation that takes In and gives Out.
+type Op[In, Out any] struct{ name string }
+
+// None is the request or result of an operation that has none.
+type None struct{}
+
+const (
+	pathPrefix = "/v1/"
+	maxBody    = 4 << 20
+	// progressHeader carries "DONE TOTAL" on the 102 responses that come before a long operation's result.
+	progressHeader = "Epassca-Progress"
+)
+
+var handlers = map[string]func(*Backend, http.ResponseWriter, *http.Request){}
+
+// define adds an operation. A request with a bodyLimit method may be larger than maxBody.
+func define[In, Out any](name string, handle func(context.Context, *Backend, In) (Out, error)) Op[In, Out] {
+	handlers[name] = func(b *Backend, w http.ResponseWriter, r *http.Request) {
+		var in In
+		limit := int64(maxBody)
+		if large, ok := any(in).(interface{ bodyLimit() int64 }); ok {
+			limit = large.bodyLimit()
+		}
+		if err := problem.DecodeJSON(w, r, limit, &in); err != nil {
+			problem.Write(w, b.Log, err)
+			return
+		}
+		// The body is in, and the work may take longer than reading it was allowed to.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
+		out, err := handle(WithProgress(r.Context(), func(done, total int) {
+			extendWrite(w)
+			w.Header().Set(progressHeader, fmt.Sprint(done, total))
+			w.WriteHeader(http.StatusProcessing)
+			w.Header().Del(progressHeader)
+		}), b, in)
+		extendWrite(w)
+		if err != nil {
+			problem.Write(w, b.Log, forOperator(err))
+			return
+		}
+		problem.WriteJSON(w, http.StatusOK, out)
+	}
+	return Op[In, Out]{name}
+}
+
+func extendWrite(w http.ResponseWriter) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(time.Minute)) // fails only once the client is gone
+}
+
+// forOperator puts the whole chain of causes in the message: operators may read the log anyway.
+func forOperator(err error) error {
+	f := fault.Error{Kind: fault.Internal, Code: "internal"}
+	if inner := fault.As(err); inner != nil {
+		f = *inner
+	}
+	f.Message, f.Cause = err.Error(), nil
+	return &f
+}
+
+// Handler serves the operations. The listener puts the operator in each request's context, with audit.WithActor.
+func (b *Backend) Handler() http.Handler {
+	mux := http.NewServeMux()
+	for name, handle := range handlers {
+		mux.HandleFunc("POST "+pathPrefix+name, func(w http.ResponseWriter, r *http.Request) { handle(b, w, r) })
+	}
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		problem.Write(w, b.Log, fault.New(fault.NotFound, "unknown-operation", "the daemon has no such operation").
+			WithHint("if epassca was upgraded, restart the daemon"))
+	})
+	return mux
+}
+
+type progressKey struct{}
+
+// WithProgress has report called as a long operation advances.
+func WithProgress(ctx context.Context, report func(done, total int)) context.Context {
+	return context.WithValue(ctx, progressKey{}, report)
+}
+
+func progress(ctx context.Context, done, total int) {
+	if report, ok := ctx.Value(progressKey{}).(func(int, int)); ok {
+		report(done, total)
+	}
+}

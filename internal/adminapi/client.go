@@ -1,0 +1,88 @@
+package adminapi
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/problem"
+)
+
+// ErrNotRunning means that no daemon listens on the directory's socket.
+var ErrNotRunning = fault.New(fault.Unavailable, "daemon-not-running", "the daemon is not running")
+
+// Client calls the daemon of one directory.
+type Client struct {
+	dir  string
+	http *http.Client
+}
+
+// NewClient does not connect yet.
+func NewClient(dir string) *Client {
+	c := &Client{dir: dir}
+	c.http = &http.Client{Transport: &http.Transport{DialContext: c.dial, DisableKeepAlives: true}}
+	return c
+}
+
+func (c *Client) dial(ctx context.Context, _, _ string) (conn net.Conn, err error) {
+	err = atSocket(c.dir, func(path string) error {
+		conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
+		return err
+	})
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fault.New(fault.Denied, "socket-denied", "you may not open the socket in %s", c.dir).
+			WithHint("run the command as the user that the daemon runs as")
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOTDIR):
+		if _, statErr := os.Stat(filepath.Join(c.dir, config.FileName)); statErr != nil {
+			return nil, config.NoAppliance(c.dir)
+		}
+		return nil, ErrNotRunning.WithHint("start it with 'epassca serve --dir %s'", c.dir)
+	}
+	return conn, err
+}
+
+// Call runs the operation in the daemon.
+func (op Op[In, Out]) Call(ctx context.Context, c *Client, in In) (out Out, err error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	traced := httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{Got1xxResponse: func(_ int, h textproto.MIMEHeader) error {
+		var done, total int
+		if _, err := fmt.Sscan(h.Get(progressHeader), &done, &total); err == nil {
+			progress(ctx, done, total)
+		}
+		return nil
+	}})
+	req, err := http.NewRequestWithContext(traced, http.MethodPost, "http://epassca"+pathPrefix+op.name, bytes.NewReader(body))
+	if err != nil {
+		return out, err
+	}
+	req.Header.Set("Content-Type", "application/json")
+	resp, err := c.http.Do(req)
+	if f := fault.As(err); f != nil {
+		return out, f
+	} else if err != nil {
+		return out, fault.New(fault.Unavailable, "no-answer", "the daemon did not answer").WithCause(errors.Unwrap(err)).
+			WithHint("the change may have been made all the same; look before you repeat it")
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
+		return out, problem.Read(resp)
+	}
+	err = json.NewDecoder(resp.Body).Decode(&out)
+	return out, err
+}

@@ -1,0 +1,128 @@
+package config
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/epassca/epassca/hsm"
+)
+
+func sample(t testing.TB) string {
+	text, err := Render(Choices{
+		TokenURI: "pkcs11:token=a", PublicURL: URL{"http", "pki.example"}, EpassURL: URL{"https", "epass.example"},
+		BaseName: `/O=Say "hi" & \/bye`, Policies: []string{"2.999.1"},
+		RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: Years(25), IssuingValidity: Years(10),
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return text
+}
+
+func TestCommentedSettingsAreTheDefaults(t *testing.T) {
+	plain, err := Parse("d", sample(t))
+	if err != nil {
+		t.Fatal(err)
+	}
+	examples := regexp.MustCompile(`^# (pin_file|tls_|export_dir|logo|trusted_proxies)`)
+	lines, settings := strings.Split(sample(t), "\n"), 0
+	for i, line := range lines {
+		if regexp.MustCompile(`^# [a-z_]+ = `).MatchString(line) && !examples.MatchString(line) {
+			lines[i], settings = line[2:], settings+1
+		}
+	}
+	explicit, err := Parse("d", strings.Join(lines, "\n"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	plain.file, explicit.file = File{}, File{}
+	if settings < 15 || fmt.Sprint(plain) != fmt.Sprint(explicit) {
+		t.Errorf("with %d settings uncommented:\n%v\nwithout:\n%v", settings, explicit, plain)
+	}
+	if plain.Public.Listen != ":80" || plain.Epass.Listen != ":443" {
+		t.Errorf("listeners %q and %q", plain.Public.Listen, plain.Epass.Listen)
+	}
+}
+
+func TestErrorsNameTheirLine(t *testing.T) {
+	for _, c := range []struct{ table, line, want string }{
+		{"ocsp", `validty = "1h"`, `unknown key "ocsp.validty"`},
+		{"profiles.server", `is_ca = true`, `unknown key "profiles.server.is_ca"`},
+		{"ocsp", `validity = "1 fortnight"`, `is not a period`},
+		{"ocsp", `validity = 3600`, `period`},
+		{"ocsp", `cache_megabytes = "lots"`, `type string does not belong`},
+		{"ocsp", `signer = "anyone"`, `ocsp.signer: must be`},
+		{"crl", `partition_size = 19001`, `1 MB`},
+		{"crl", `validity = "1s"`, `at least 6s`},
+		{"log", `level = "loud"`, `loud`},
+		{"log", `format = `, ``},
+	} {
+		before, after, _ := strings.Cut(sample(t), "["+c.table+"]\n")
+		_, err := Parse("d", before+"["+c.table+"]\n"+c.line+"\n"+after)
+		line := fmt.Sprintf("line %d: ", strings.Count(before, "\n")+2)
+		if err == nil || !strings.Contains(err.Error(), line) || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %s%s", c.line, err, line, c.want)
+		}
+	}
+}
+
+func TestPlainEpassOnlyOnLoopback(t *testing.T) {
+	for _, c := range []struct {
+		url, listen string
+		ok          bool
+	}{
+		{"http://localhost:1", "127.0.0.1:1", true}, {"http://[::1]:1", "[::1]:1", true}, {"https://a.example", ":1", true},
+		{"http://localhost:1", ":1", false}, {"http://a.example", "127.0.0.1:1", false},
+	} {
+		u, err := ParseURL(c.url)
+		if err != nil || ((Epass{URL: u}).CheckPlain(c.listen) == nil) != c.ok {
+			t.Errorf("%+v: %v", c, err)
+		}
+	}
+}
+
+func TestParseURL(t *testing.T) {
+	for in, want := range map[string]string{
+		"HTTP://PKI.Example:80/": "http://pki.example", "https://a.example:8443": "https://a.example:8443",
+		"ftp://a": "", "a.example": "", "http://a/path": "", "http://u:p@a": "", "http://a:0": "", "http://a:99999": "", "http://é.example": "",
+	} {
+		if u, err := ParseURL(in); (err == nil) != (want != "") || (err == nil && u.String() != want) {
+			t.Errorf("%s: %v, %v", in, u, err)
+		}
+	}
+}
+
+func TestYearsAreCalendarYears(t *testing.T) {
+	p, _ := ParsePeriod("5y")
+	if got := p.After(time.Date(2027, 3, 1, 0, 0, 0, 0, time.UTC)); !got.Equal(time.Date(2032, 3, 1, 0, 0, 0, 0, time.UTC)) {
+		t.Error(got)
+	}
+}
+
+func FuzzParsePeriod(f *testing.F) {
+	for _, s := range []string{"5y", "90 d", "0s", "-1h", "101y", "9999999999999999h", "1.5h", "h"} {
+		f.Add(s)
+	}
+	f.Fuzz(func(t *testing.T, s string) {
+		p, err := ParsePeriod(s)
+		if err != nil {
+			return
+		}
+		if again, err := ParsePeriod(p.String()); err != nil || again != p || p.Duration() < time.Second || p.Duration() > Years(100).Duration() {
+			t.Errorf("%q became %v, then %v, %v", s, p, again, err)
+		}
+	})
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(sample(f))
+	f.Add("[[ca]]\nx.y = {a = 1}")
+	f.Fuzz(func(t *testing.T, text string) {
+		if _, err := Parse("d", text); err != nil && !strings.Contains(err.Error(), FileName) {
+			t.Errorf("the error does not name the file: %v", err)
+		}
+	})
+}

@@ -1,0 +1,184 @@
+// Package daemon puts the appliance together: it makes a new one, opens one, and runs its listeners and timers.
+package daemon
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/bolt"
+)
+
+// The files in the appliance's directory that hold its CA certificates.
+const (
+	RootFile    = "root.pem"
+	IssuingFile = "issuing.pem"
+)
+
+// PINVariable is the environment variable that may hold the token's PIN.
+const PINVariable = "EPASSCA_PIN"
+
+// Prompt asks a person for a secret. It returns "" if there is nobody to ask.
+type Prompt func(question string) (string, error)
+
+// ReadPIN takes a PIN from the variable, the file, the URI's pin-source or the prompt: the first that there is.
+func ReadPIN(variable, file, source, question string, prompt Prompt) (pin string, err error) {
+	switch {
+	case os.Getenv(variable) != "":
+		return os.Getenv(variable), nil
+	case file != "":
+		return pkifile.ReadSecret(file)
+	case source != "":
+		return pkifile.ReadSecret(source)
+	}
+	if pin, err = prompt(question); pin == "" && err == nil {
+		err = fault.New(fault.Invalid, "no-pin", "the token's PIN is needed").
+			WithHint("put it in %s, or in a file that the URI names with pin-source", variable)
+	}
+	return pin, err
+}
+
+func openToken(cfg *config.Config, prompt Prompt, log *slog.Logger) (*hsm.Token, error) {
+	uri, err := hsm.ParseURI(cfg.Token.URI)
+	if err != nil {
+		return nil, err
+	}
+	pin, err := ReadPIN(PINVariable, cfg.Path(cfg.Token.PINFile), cfg.Path(uri.PINSource()), "Token PIN", prompt)
+	if err != nil {
+		return nil, err
+	}
+	return hsm.Open(hsm.Config{
+		URI: uri, PIN: pin, SoftHSMDir: cfg.Path(cfg.Token.SoftHSMDir),
+		MaxSessions: cfg.Token.MaxSessions, Timeout: cfg.Token.Timeout.Duration(), Log: log,
+	})
+}
+
+// closers undoes, last first, what has been opened.
+type closers []func() error
+
+func (c *closers) add(f func() error) { *c = append(*c, f) }
+
+func (c *closers) close() error {
+	var errs []error
+	for _, f := range slices.Backward(*c) {
+		errs = append(errs, f())
+	}
+	*c = nil
+	return errors.Join(errs...)
+}
+
+// lock keeps other daemons, and init, out of dir until the file is closed or the process ends.
+func lock(dir string) (*os.File, error) {
+	d, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.Flock(int(d.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			err = fault.New(fault.Conflict, "directory-in-use", "another epassca is already running in %s", dir).
+				WithHint("see 'epassca status --dir %s'; one directory has one daemon", dir)
+		}
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// Appliance is an opened directory. Nothing listens and no timer runs until Serve.
+type Appliance struct {
+	Config *config.Config
+	Store  store.Store
+	Token  *hsm.Token
+	CA     *ca.Authority
+
+	log    *slog.Logger
+	opened closers
+}
+
+// Open locks the directory of cfg and opens its store, token and CA.
+func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (_ *Appliance, err error) {
+	a := &Appliance{Config: cfg, log: log}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, a.Close())
+		}
+	}()
+	if err := ca.CheckConfig(cfg); err != nil {
+		return nil, err
+	}
+	held, err := lock(cfg.Path("."))
+	if err != nil {
+		return nil, err
+	}
+	a.opened.add(held.Close)
+	// With the mark of an unfinished init gone, nothing can lead init to replace keys that have been used.
+	if err := os.Remove(cfg.Path(pendingFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	if a.Store, err = bolt.Open(cfg.Path(cfg.Database.Path)); err != nil {
+		return nil, err
+	}
+	a.opened.add(a.Store.Close)
+	if a.Token, err = openToken(cfg, prompt, log); err != nil {
+		return nil, err
+	}
+	a.opened.add(a.Token.Close)
+	if a.CA, err = ca.Open(ctx, ca.Options{Config: cfg, Store: a.Store, Token: a.Token, Log: log}); err != nil {
+		return nil, err
+	}
+	refresh := func(e ca.Event) {
+		if !e.Hierarchy {
+			return
+		}
+		if err := writeCertificates(cfg.Path("."), a.CA); err != nil {
+			log.Error("cannot write the CA certificates", "error", err)
+		}
+	}
+	refresh(ca.Event{Hierarchy: true})
+	a.CA.Watch(refresh)
+	return a, nil
+}
+
+// Close releases the directory.
+func (a *Appliance) Close() error { return a.opened.close() }
+
+// writeCertificates keeps the roots and the issuing CAs in their two files, newest first. Together they verify
+// every certificate in force.
+func writeCertificates(dir string, authority *ca.Authority) error {
+	var issuing []*x509.Certificate
+	for _, i := range slices.Backward(authority.Issuers()) {
+		for _, cert := range authority.Chain(i.Name) {
+			if !i.Root && !i.Revoked && !slices.ContainsFunc(issuing, cert.Equal) {
+				issuing = append(issuing, cert)
+			}
+		}
+	}
+	for name, certs := range map[string][]*x509.Certificate{RootFile: authority.Anchors(), IssuingFile: issuing} {
+		var data []byte
+		for _, cert := range certs {
+			data = append(data, pkifile.CertificatePEM(cert.Raw)...)
+		}
+		path := filepath.Join(dir, name)
+		if old, _ := os.ReadFile(path); len(data) == 0 || bytes.Equal(old, data) {
+			continue
+		}
+		if err := atomicfile.Replace(path, data, 0o644); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return nil
+}

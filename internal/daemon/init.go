@@ -1,0 +1,205 @@
+package daemon
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store/bolt"
+)
+
+const (
+	// pendingFile marks a directory as that of an unfinished init. It holds the seed of the ids of the keys that
+	// the init may have made, which are all that the next one may replace.
+	pendingFile = "init.pending"
+
+	softHSMDir   = "softhsm"
+	softHSMLabel = "epassca"
+	softHSMPIN   = softHSMDir + "/pin"
+
+	// RootPINVariable is the environment variable that may hold the PIN of an offline root's token.
+	RootPINVariable = "EPASSCA_ROOT_PIN"
+)
+
+// InitOptions describe a new appliance.
+type InitOptions struct {
+	Dir string
+	config.Choices
+	// SoftHSM makes a token in the directory, in place of Choices' token.
+	SoftHSM bool
+	// RootToken, if set, gets the root's key. The configuration does not mention it.
+	RootToken   *hsm.URI
+	RootPINFile string
+	Prompt      Prompt
+}
+
+// Init makes a new appliance. Writing the configuration is its commit point: before that, running it again starts
+// afresh, and after that it refuses.
+func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
+	if o.SoftHSM {
+		if _, err := hsm.SoftHSMModule(); err != nil {
+			return nil, err
+		}
+		o.TokenURI, o.SoftHSMDir, o.PINFile = "pkcs11:token="+softHSMLabel, softHSMDir, softHSMPIN
+		if os.Getenv(PINVariable) != "" {
+			o.PINFile = ""
+		}
+	}
+	text, err := config.Render(o.Choices)
+	if err != nil {
+		return nil, err
+	}
+	cfg, err := config.Parse(o.Dir, text)
+	if err != nil {
+		return nil, err
+	}
+	var opened closers
+	defer func() { err = errors.Join(err, opened.close()) }()
+	seed, err := claim(o.Dir, &opened)
+	if err != nil {
+		return nil, err
+	}
+	options, err := o.openParts(cfg, &opened)
+	if err != nil {
+		return nil, err
+	}
+	if err := populate(ctx, options, seed); err != nil {
+		return nil, err
+	}
+	if err := atomicfile.Create(cfg.Path(config.FileName), []byte(text), 0o600); err != nil {
+		return nil, err
+	}
+	return cfg, errors.Join(os.Remove(cfg.Path(pendingFile)), atomicfile.SyncDir(o.Dir))
+}
+
+// claim locks a directory that is new, empty or left by an unfinished init, and returns its seed.
+func claim(dir string, opened *closers) ([]byte, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	if _, err := os.Lstat(filepath.Join(dir, config.FileName)); err == nil {
+		return nil, alreadyMade(dir)
+	}
+	held, err := lock(dir)
+	if err != nil {
+		return nil, err
+	}
+	opened.add(held.Close)
+	names, err := held.Readdirnames(-1)
+	if err != nil {
+		return nil, err
+	}
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" || strings.HasPrefix(name, ".tmp-") })
+	switch pending := filepath.Join(dir, pendingFile); {
+	case slices.Contains(names, config.FileName):
+		return nil, alreadyMade(dir)
+	case slices.Contains(names, pendingFile):
+		return os.ReadFile(pending)
+	case len(names) > 0:
+		return nil, fault.New(fault.Conflict, "directory-not-empty", "%s is not empty: it holds %s", dir, slices.Min(names)).
+			WithHint("choose a new or empty directory")
+	default:
+		seed := []byte(rand.Text() + "\n")
+		return seed, errors.Join(os.Chmod(dir, 0o700), atomicfile.Create(pending, seed, 0o600), atomicfile.SyncDir(filepath.Dir(filepath.Clean(dir))))
+	}
+}
+
+func alreadyMade(dir string) error {
+	return fault.New(fault.Conflict, "already-initialised", "%s already holds an appliance; nothing was changed", dir).
+		WithHint("start it with 'epassca serve --dir %s', or choose another directory", dir)
+}
+
+// openParts opens the tokens and a new store.
+func (o InitOptions) openParts(cfg *config.Config, opened *closers) (parts ca.Options, err error) {
+	parts = ca.Options{Config: cfg, Log: slog.New(slog.DiscardHandler)}
+	if o.SoftHSM {
+		if err := makeSoftHSM(cfg); err != nil {
+			return parts, err
+		}
+	}
+	if parts.Token, err = openToken(cfg, o.Prompt, nil); err != nil {
+		return parts, err
+	}
+	opened.add(parts.Token.Close)
+	if o.RootToken != nil {
+		if parts.RootToken, err = OpenRootToken(*o.RootToken, o.RootPINFile, o.Prompt); err != nil {
+			return parts, err
+		}
+		opened.add(parts.RootToken.Close)
+	}
+	path := cfg.Path(cfg.Database.Path)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return parts, err
+	}
+	db, err := bolt.Create(path)
+	if err != nil {
+		return parts, err
+	}
+	opened.add(db.Close)
+	parts.Store = db
+	return parts, nil
+}
+
+// OpenRootToken opens the token of an offline root.
+func OpenRootToken(uri hsm.URI, pinFile string, prompt Prompt) (*hsm.Token, error) {
+	pin, err := ReadPIN(RootPINVariable, pinFile, uri.PINSource(), "Root token PIN", prompt)
+	if err != nil {
+		return nil, err
+	}
+	return hsm.Open(hsm.Config{URI: uri, PIN: pin})
+}
+
+// makeSoftHSM starts from nothing: what is there can only be from an unfinished init, perhaps half written.
+func makeSoftHSM(cfg *config.Config) error {
+	dir := cfg.Path(softHSMDir)
+	if err := errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)); err != nil {
+		return err
+	}
+	pin := os.Getenv(PINVariable)
+	if pin == "" {
+		pin = rand.Text()
+		if err := atomicfile.Create(cfg.Path(softHSMPIN), []byte(pin+"\n"), 0o600); err != nil {
+			return err
+		}
+	}
+	return hsm.CreateSoftHSM(dir, softHSMLabel, pin)
+}
+
+// populate makes the keys, the certificates and the roots' first CRLs.
+func populate(ctx context.Context, o ca.Options, seed []byte) error {
+	authority, err := ca.Setup(ctx, o, seed)
+	if err != nil {
+		return err
+	}
+	err = epass.Setup(ctx, epass.Options{Config: o.Config, Store: o.Store, Token: o.Token, CA: authority, Log: o.Log}, seed)
+	if err != nil {
+		return err
+	}
+	// This is the only chance to do so for an offline root.
+	publisher, err := crl.New(ctx, authority, o.Store, o.Config, o.Log)
+	if err != nil {
+		return err
+	}
+	for _, issuer := range authority.Issuers() {
+		if !issuer.Root {
+			continue
+		}
+		if err := publisher.Publish(ctx, ca.CRLName(issuer.Name, ca.ARL), ca.CRLName(issuer.Name, ca.FullCRL)); err != nil {
+			return err
+		}
+	}
+	return writeCertificates(o.Config.Path("."), authority)
+}

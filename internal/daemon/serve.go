@@ -1,0 +1,218 @@
+package daemon
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/net/netutil"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/public"
+	"github.com/epassca/epassca/ocsp"
+)
+
+const (
+	// drainTime is how long requests under way get to finish at shutdown.
+	drainTime           = 10 * time.Second
+	maxEpassConnections = 4096
+	maintenanceInterval = time.Minute
+	// pruneMargin keeps spent tickets past their expiry, so that a clock that goes back cannot revive one.
+	pruneMargin = time.Hour
+)
+
+// NewLogger returns the daemon's log.
+func NewLogger(w io.Writer, cfg config.Log) *slog.Logger {
+	options := &slog.HandlerOptions{Level: cfg.Level}
+	if cfg.Format == "json" {
+		return slog.New(slog.NewJSONHandler(w, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
+}
+
+// listener is a bound socket and the server for it.
+type listener struct {
+	name string
+	net.Listener
+	serve    func(net.Listener) error
+	shutdown func(context.Context) error
+}
+
+// Serve runs the appliance until ctx ends, and then lets requests under way finish.
+func (a *Appliance) Serve(ctx context.Context) error {
+	if len(a.CA.Issuers()) == 0 {
+		_, err := a.CA.Current()
+		return err
+	}
+	b, err := a.backend(ctx)
+	if err != nil {
+		return err
+	}
+	identity := newTLSIdentity(a)
+	listeners, err := a.listen(b, identity)
+	if err != nil {
+		return err
+	}
+	// The daemon has to run even with a CA that cannot issue, since only the daemon can replace that CA.
+	if err := a.maintain(ctx, identity); errors.Is(err, errSuppliedTLS) {
+		return errors.Join(err, closeAll(listeners))
+	} else if err != nil {
+		a.log.Error("maintenance failed", "error", err)
+	}
+	tasks, ctx := errgroup.WithContext(ctx)
+	for _, l := range listeners {
+		tasks.Go(func() error {
+			if err := l.serve(l.Listener); ctx.Err() == nil {
+				return fmt.Errorf("the %s listener stopped: %w", l.name, err)
+			}
+			return nil
+		})
+		tasks.Go(func() error {
+			<-ctx.Done()
+			drain, cancel := context.WithTimeout(context.Background(), drainTime)
+			defer cancel()
+			if err := l.shutdown(drain); err != nil {
+				a.log.Warn("requests were cut off", "listener", l.name, "error", err)
+			}
+			_ = l.Close() // in case its server had not started yet; otherwise it is closed already
+			return nil
+		})
+	}
+	tasks.Go(func() error { b.CRLs.Run(ctx); return nil })
+	tasks.Go(func() error { a.keepMaintaining(ctx, identity); return nil })
+	a.log.Info("ready", "public", b.Listening["public"], "epass", b.Listening["epass"], "dir", a.Config.Path("."))
+	err = tasks.Wait()
+	a.log.Info("stopped")
+	return err
+}
+
+func (a *Appliance) backend(ctx context.Context) (b *adminapi.Backend, err error) {
+	b = &adminapi.Backend{
+		Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log,
+		Started: a.CA.Now(), Listening: map[string]string{},
+	}
+	if b.CRLs, err = crl.New(ctx, a.CA, a.Store, a.Config, a.log); err != nil {
+		return nil, err
+	}
+	b.Epass, err = epass.Open(ctx, epass.Options{Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log})
+	return b, err
+}
+
+// listen binds every listener or none.
+func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listeners []listener, err error) {
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, closeAll(listeners))
+		}
+	}()
+	add := func(name string, l net.Listener, serve func(net.Listener) error, shutdown func(context.Context) error) {
+		listeners, b.Listening[name] = append(listeners, listener{name, l, serve, shutdown}), l.Addr().String()
+	}
+
+	l, err := bind("public", a.Config.Public.Listen)
+	if err != nil {
+		return listeners, err
+	}
+	status := public.NewServer(public.Backend{
+		CA: a.CA, OCSP: ocsp.New(a.CA, a.Store, a.Config.OCSP, a.log), CRLs: b.CRLs, Ready: b.Ready, Log: a.log,
+	})
+	add("public", l, status.Serve, status.ShutdownWithContext)
+
+	if l, err = bind("epass", a.Config.Epass.Listen); err != nil {
+		return listeners, err
+	}
+	l = netutil.LimitListener(l, maxEpassConnections)
+	if identity != nil {
+		l = tls.NewListener(l, &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: identity.get, NextProtos: []string{"http/1.1"}})
+	}
+	holders := a.httpServer(b.Epass.Handler(nil))
+	add("epass", l, holders.Serve, holders.Shutdown)
+
+	if l, err = adminapi.Listen(a.Config.Path(".")); err != nil {
+		return listeners, err
+	}
+	operators := a.httpServer(b.Handler())
+	operators.ConnContext = adminapi.SocketActor
+	listeners = append(listeners, listener{"admin", l, operators.Serve, operators.Shutdown})
+	return listeners, nil
+}
+
+func bind(name, address string) (net.Listener, error) {
+	l, err := net.Listen("tcp", address)
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return nil, fault.New(fault.Conflict, "cannot-listen", "the %s listener cannot bind %s: %v", name, address, errno).
+			WithHint("choose another address with --%s-listen, or in %s", name, config.FileName)
+	}
+	return l, err
+}
+
+func closeAll(listeners []listener) (err error) {
+	for _, l := range listeners {
+		err = errors.Join(err, l.Close())
+	}
+	return err
+}
+
+func (a *Appliance) httpServer(h http.Handler) *http.Server {
+	return &http.Server{
+		Handler: h, MaxHeaderBytes: 16 << 10, ErrorLog: log.New(panicsOnly{a.log}, "", 0),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 20 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
+	}
+}
+
+// panicsOnly filters net/http's log. Its lines name clients' addresses, which ours never do.
+type panicsOnly struct{ log *slog.Logger }
+
+func (p panicsOnly) Write(line []byte) (int, error) {
+	if rest, ok := strings.CutPrefix(string(line), "http: panic serving "); ok {
+		_, cause, _ := strings.Cut(rest, ": ")
+		p.log.Error("panic", "error", cause)
+	}
+	return len(line), nil
+}
+
+func (a *Appliance) maintain(ctx context.Context, identity *tlsIdentity) error {
+	return errors.Join(a.CA.Maintain(ctx), identity.refresh(ctx))
+}
+
+// keepMaintaining renews what is due each minute, and at once when a revocation or a rollover may have made it due.
+func (a *Appliance) keepMaintaining(ctx context.Context, identity *tlsIdentity) {
+	wake := make(chan struct{}, 1)
+	a.CA.Watch(func(e ca.Event) {
+		if e.Hierarchy || identity.among(e.Serials) {
+			select {
+			case wake <- struct{}{}:
+			default:
+			}
+		}
+	})
+	interval := min(maintenanceInterval, a.Config.OCSP.ResponderValidity.Duration()/8)
+	for wait := time.Second; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-wake:
+		case <-time.After(wait):
+		}
+		err := errors.Join(a.maintain(ctx, identity), a.Store.Prune(ctx, a.CA.Now().Add(-pruneMargin)))
+		if wait = interval; err != nil && ctx.Err() == nil {
+			a.log.Error("maintenance failed", "error", err)
+			wait = min(interval, 5*time.Second)
+		}
+	}
+}

@@ -1,0 +1,171 @@
+package bolt
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/storetest"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func create(t *testing.T) (*Store, string) {
+	path := filepath.Join(t.TempDir(), "db")
+	s, err := Create(path)
+	must(t, err)
+	t.Cleanup(func() { must(t, s.Close()) })
+	return s, path
+}
+
+func register(t *testing.T, s *Store, n int) error {
+	c := storetest.Registration(n)
+	return s.Commit(t.Context(), &c)
+}
+
+func TestConformance(t *testing.T) {
+	storetest.Run(t, func(t *testing.T) storetest.Opener {
+		s, path := create(t)
+		must(t, s.Close())
+		return func() store.Store {
+			s, err := Open(path)
+			must(t, err)
+			return s
+		}
+	})
+}
+
+func TestOpenRefuses(t *testing.T) {
+	s, path := create(t)
+	if _, err := Open(path); !errors.Is(err, ErrLocked) {
+		t.Errorf("second opener: %v", err)
+	}
+	must(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(bMeta).Put(kFormat, u64(format+1)) }))
+	must(t, s.Close())
+	if _, err := Open(path); fault.Code(err) != "format-too-new" || !strings.Contains(err.Error(), "format 2") {
+		t.Errorf("newer format: %v", err)
+	}
+	if _, err := Create(path); !errors.Is(err, os.ErrExist) {
+		t.Errorf("Create over a database: %v", err)
+	}
+	must(t, os.WriteFile(path, []byte(strings.Repeat("junk", 5000)), 0o600))
+	if _, err := Open(path); err == nil {
+		t.Error("junk was opened")
+	}
+	for _, lose := range []func() error{func() error { return os.Truncate(path, 0) }, func() error { return os.Remove(path) }} {
+		must(t, lose())
+		if _, err := Open(path); fault.Code(err) != "database-missing" {
+			t.Errorf("lost database: %v", err)
+		}
+	}
+}
+
+func TestWaitingChangesShareOneSync(t *testing.T) {
+	s, _ := create(t)
+	const waiting = 20
+	transactions, entered := 0, make(chan struct{})
+	s.update = func(f func(*bbolt.Tx) error) error {
+		if transactions++; transactions == 1 {
+			close(entered)
+			for len(s.queue) < waiting {
+				time.Sleep(time.Millisecond)
+			}
+		}
+		return s.db.Update(f)
+	}
+	var wg sync.WaitGroup
+	for n := range waiting + 1 {
+		wg.Go(func() {
+			if err := register(t, s, n); err != nil {
+				t.Error(err)
+			}
+		})
+		<-entered
+	}
+	if wg.Wait(); transactions != 2 {
+		t.Errorf("%d transactions, want 2", transactions)
+	}
+}
+
+func TestWriteFailsBeforeItPersisted(t *testing.T) {
+	s, _ := create(t)
+	s.update = func(f func(*bbolt.Tx) error) error {
+		return s.db.Update(func(tx *bbolt.Tx) error { return errors.Join(f(tx), syscall.ENOSPC) })
+	}
+	if err := register(t, s, 1); !errors.Is(err, store.ErrUnavailable) || !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("got %v", err)
+	}
+	s.update = s.db.Update
+	must(t, register(t, s, 1))
+}
+
+func TestWriteFailsAfterItPersisted(t *testing.T) {
+	s, path := create(t)
+	s.update = func(f func(*bbolt.Tx) error) error { return errors.Join(s.db.Update(f), syscall.EIO) }
+	if err := register(t, s, 1); !errors.Is(err, store.ErrUnavailable) {
+		t.Fatalf("got %v", err)
+	}
+	// What may not be on disk is neither shown nor built upon.
+	s.update = s.db.Update
+	if _, err := s.Counts(t.Context()); !errors.Is(err, errUnsynced) {
+		t.Errorf("read: %v", err)
+	}
+	if err := register(t, s, 2); !errors.Is(err, errUnsynced) {
+		t.Errorf("write: %v", err)
+	}
+	must(t, s.Close())
+	s, err := Open(path)
+	must(t, err)
+	defer s.Close()
+	if counts, _ := s.Counts(t.Context()); counts != (store.Counts{Certificates: 1, Accounts: 1, AuditEntries: 1}) {
+		t.Errorf("after reopening: %+v", counts)
+	}
+}
+
+func TestReaderWaitsForTheSync(t *testing.T) {
+	s, _ := create(t)
+	read := make(chan error, 1)
+	s.update = func(f func(*bbolt.Tx) error) error {
+		err := s.db.Update(f)
+		go func() {
+			_, err := s.Status(t.Context(), "serial-1")
+			read <- err
+		}()
+		select {
+		case <-read:
+			t.Error("a reader saw a change that was not yet durable")
+			read <- nil
+		case <-time.After(100 * time.Millisecond):
+		}
+		return err
+	}
+	must(t, register(t, s, 1))
+	must(t, <-read)
+}
+
+func TestDamagedRecordIsAnError(t *testing.T) {
+	s, _ := create(t)
+	s.update = func(f func(*bbolt.Tx) error) error {
+		return s.db.Update(func(tx *bbolt.Tx) error {
+			return errors.Join(f(tx), tx.Bucket(bSerials).Put([]byte("serial-1"), []byte{1, 200}))
+		})
+	}
+	must(t, register(t, s, 1))
+	if _, err := s.Status(t.Context(), "serial-1"); !errors.Is(err, store.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}
