@@ -1,0 +1,24 @@
+import js from "@eslint/js";
+import globals from "globals";
+
+// Files named *.js run in a browser, and tsc checks them too. Files named *.mjs run in Node.
+export default [
+  { ignores: ["bin/", "local/"] },
+  js.configs.recommended,
+  { rules: { eqeqeq: "error", "no-var": "error", "prefer-const": "error", "no-eval": "error", "no-new-func": "error" } },
+  { files: ["**/*.mjs"], languageOptions: { globals: globals.node } },
+  {
+    files: ["**/*.js"],
+    languageOptions: { globals: globals.browser },
+    rules: {
+      "no-restricted-properties": [
+        "error",
+        ...["innerHTML", "outerHTML", "insertAdjacentHTML"].map((property) => ({ property, message: "Text stays text." })),
+      ],
+    },
+  },
+  {
+    files: ["epass/web/**/*.js"],
+    rules: { "no-restricted-globals": ["error", "localStorage", "sessionStorage", "indexedDB", "caches", "cookieStore"] },
+  },
+];
