@@ -21,7 +21,7 @@ type Epass struct {
 	// RecoveryByCode is false if the service accepts no recovery code, so that there is no use in saving one.
 	RecoveryByCode bool
 
-	// The rest is set by Login and Renew only.
+	// The rest is not set by Register and Recover.
 
 	// Renewed means that the certificate is newer than the one which the login found.
 	Renewed bool

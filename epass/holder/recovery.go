@@ -92,22 +92,32 @@ type RecoveryData struct {
 }
 
 // ChangeRecovery replaces the recovery code, the answers or both. New answers open closed questions again.
-func (c *Client) ChangeRecovery(ctx context.Context, username, password string, data RecoveryData) (err error) {
+func (c *Client) ChangeRecovery(ctx context.Context, username, password string, data RecoveryData) (_ *Epass, err error) {
 	request := wire.RecoveryDataRequest{RemoveAnswers: data.RemoveAnswers}
 	if data.RecoveryCode != "" {
 		if request.CodeProof, err = wire.CodeProof(data.RecoveryCode); err != nil {
-			return public(err)
+			return nil, public(err)
 		}
 	}
 	if request.Answers, err = c.newAnswers(data.Answers); err != nil {
-		return err
+		return nil, err
 	}
 	creds, err := c.credentials(ctx, username, password)
 	if err != nil {
-		return err
+		return nil, err
+	}
+	e, _, err := c.login(ctx, creds)
+	if err != nil {
+		return nil, err
 	}
 	request.LoginRequest = creds.LoginRequest
-	return c.do(ctx, call{path: wire.PathRecoveryData, request: request, changes: true})
+	if err := c.do(ctx, call{path: wire.PathRecoveryData, request: request, changes: true}); err != nil {
+		return nil, err
+	}
+	if request.Answers != nil || request.RemoveAnswers {
+		e.Questions, e.QuestionsClosed = slices.Sorted(maps.Keys(data.Answers)), false
+	}
+	return e, nil
 }
 
 // Proof is what a holder shows in place of the password: the recovery code, or else the answers.

@@ -1,0 +1,73 @@
+package adminapi
+
+import (
+	"context"
+
+	"github.com/epassca/epassca/epass"
+)
+
+// The operations on the registry of programs.
+var (
+	ProgramAdd         = define("program/add", programAdd)
+	ProgramList        = define("program/list", programList)
+	ProgramSet         = define("program/set", programSet)
+	ProgramDisable     = define("program/disable", programSwitch(true))
+	ProgramEnable      = define("program/enable", programSwitch(false))
+	ProgramReplaceKeys = define("program/replace-keys", programReplaceKeys)
+)
+
+// ProgramAddRequest registers a program.
+type ProgramAddRequest struct {
+	epass.ProgramSettings
+	epass.ProgramKeys
+}
+
+// CertifiedProgram is what a program needs to take home.
+type CertifiedProgram struct {
+	epass.Program
+	EpassURL string `json:"epass_url"`
+}
+
+func programAdd(ctx context.Context, b *Backend, in ProgramAddRequest) (CertifiedProgram, error) {
+	p, err := b.Epass.AddProgram(ctx, in.ProgramSettings, in.ProgramKeys)
+	return CertifiedProgram{p, b.Config.Epass.URL.String()}, err
+}
+
+// ProgramKeysRequest replaces a program's keys.
+type ProgramKeysRequest struct {
+	Name string `json:"name"`
+	epass.ProgramKeys
+	Compromised bool `json:"compromised,omitempty"`
+}
+
+func programReplaceKeys(ctx context.Context, b *Backend, in ProgramKeysRequest) (CertifiedProgram, error) {
+	p, err := b.Epass.ReplaceProgramKeys(ctx, in.Name, in.ProgramKeys, in.Compromised)
+	return CertifiedProgram{p, b.Config.Epass.URL.String()}, err
+}
+
+func programList(ctx context.Context, b *Backend, _ None) ([]epass.Program, error) {
+	return b.Epass.Programs(ctx)
+}
+
+// ProgramName names a program.
+type ProgramName struct {
+	Name string `json:"name"`
+}
+
+func programSwitch(disabled bool) func(context.Context, *Backend, ProgramName) (epass.Program, error) {
+	return func(ctx context.Context, b *Backend, in ProgramName) (epass.Program, error) {
+		return b.Epass.SetProgramDisabled(ctx, in.Name, disabled)
+	}
+}
+
+// ProgramSetRequest changes the settings that it has.
+type ProgramSetRequest struct {
+	Name            string  `json:"name"`
+	NameEnglish     *string `json:"name_en,omitempty"`
+	NameFrench      *string `json:"name_fr,omitempty"`
+	RecoveryTickets *bool   `json:"recovery_tickets,omitempty"`
+}
+
+func programSet(ctx context.Context, b *Backend, in ProgramSetRequest) (epass.Program, error) {
+	return b.Epass.EditProgram(ctx, in.Name, in.NameEnglish, in.NameFrench, in.RecoveryTickets)
+}
