@@ -28,16 +28,15 @@ const (
 var (
 	// Keyboards and clipboards add these unseen: soft hyphens, joiners, direction marks, variation selectors.
 	invisible = regexp.MustCompile(`[\x{AD}\x{34F}\x{61C}\x{180E}\x{200B}-\x{200F}\x{202A}-\x{202E}\x{2060}-\x{2069}\x{FE00}-\x{FE0F}\x{FEFF}]`)
-	// Package norm departs from plain NFKC after 30 marks in a row, so such text is refused well before.
-	forbidden = regexp.MustCompile(`[\x{0}-\x{1F}\x{7F}-\x{9F}\x{2028}\x{2029}\x{FFFD}]|\pM{17}`)
+	control   = regexp.MustCompile(`[\x{0}-\x{1F}\x{7F}-\x{9F}\x{2028}\x{2029}\x{FFFD}]`)
+	// Package norm departs from plain NFKC after 30 marks or loose Hangul vowels in a row, so such text is refused.
+	pileOfMarks = regexp.MustCompile(`[\pM\x{1160}-\x{11FF}]{17}`)
 	// Phones curl quotation marks as they are typed.
 	straighten = strings.NewReplacer("\u2018", "'", "\u2019", "'", "\u201C", `"`, "\u201D", `"`, "\u1680", " ")
 )
 
 func normalize(s string) string {
-	s = norm.NFKC.String(invisible.ReplaceAllString(s, ""))
-	// Package norm also breaks a long run of Hangul vowels with a joiner, which NFKC does not.
-	return straighten.Replace(strings.ReplaceAll(s, "\u034F", ""))
+	return straighten.Replace(norm.NFKC.String(invisible.ReplaceAllString(s, "")))
 }
 
 // fold removes case one code point at a time, so that neither language nor context has a say.
@@ -57,7 +56,7 @@ func checkText(what, typed, normal string, limit int) error {
 		return fault.New(fault.Invalid, "bad-"+what, "the %s is longer than %d characters", what, limit)
 	case normal == "":
 		return fault.New(fault.Invalid, "bad-"+what, "the %s is empty", what)
-	case !utf8.ValidString(typed) || forbidden.MatchString(normal):
+	case !utf8.ValidString(typed) || control.MatchString(normal) || pileOfMarks.MatchString(normalize(typed)):
 		return fault.New(fault.Invalid, "bad-"+what, "the %s holds a control character or damaged text", what)
 	}
 	return nil

@@ -1,0 +1,291 @@
+package epass_test
+
+import (
+	"bytes"
+	"context"
+	"flag"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+// lock is the model of one graduated lockout.
+type lock struct {
+	failures int
+	until    time.Time
+}
+
+func (l *lock) try(now time.Time, right bool, tries int, length time.Duration, wrong string) string {
+	switch {
+	case now.Before(l.until):
+		return "locked-out"
+	case right:
+		*l = lock{}
+		return "ok"
+	}
+	if l.failures++; l.failures%tries == 0 {
+		l.until = now.Add(min(length<<min(2*(l.failures/tries-1), 16), day))
+	}
+	return wrong
+}
+
+// person is what the documentation says about one account.
+type person struct {
+	epasstest.Holder
+	mbun        string
+	certificate []byte
+	// statuses are those of the certificates, oldest first.
+	statuses        []string
+	login, recovery lock
+	wrongAnswers    int
+	erased          bool
+}
+
+func (p *person) status() *string { return &p.statuses[len(p.statuses)-1] }
+
+func (p *person) standing() string {
+	if code, ok := map[string]string{"good": "ok", "certificateHold": "epass-suspended"}[*p.status()]; ok {
+		return code
+	}
+	return "epass-revoked"
+}
+
+func (p *person) dead() bool { return p.standing() == "epass-revoked" }
+
+// model runs random steps on two nodes, whose store fails before and after commits.
+type model struct {
+	*rig
+	people []*person
+	names  *int
+}
+
+func (m *model) name() string { *m.names++; return fmt.Sprint("holder ", *m.names) }
+
+func (m *model) pick(t *rapid.T) *person {
+	p := m.people[rapid.IntRange(0, len(m.people)-1).Draw(t, "person")]
+	if p.erased {
+		t.Skip()
+	}
+	return p
+}
+
+// change sends a request as a client does. Its commit may fail, on disk or not, and its response may be lost.
+func (m *model) change(t *rapid.T, want string, request epasstest.Request) (a answer, done bool) {
+	if want != "ok" {
+		return m.want(t, want, request), false
+	}
+	switch mishap := rapid.SampledFrom([]string{"none", "before", "after", "lost"}).Draw(t, "mishap"); mishap {
+	case "before", "after":
+		m.db.onAccountWrite(func(commit func() error) error {
+			if mishap == "after" && commit() != nil {
+				t.Errorf("the commit failed")
+			}
+			return store.ErrUnavailable
+		})
+		m.want(t, "store-unavailable", request)
+	case "lost":
+		m.want(t, "ok", request)
+	}
+	return m.want(t, "ok", request), true
+}
+
+func (m *model) byPassword(p *person, right bool) string {
+	if code := p.login.try(m.CA.Now(), right, 2, time.Minute, "wrong-password"); code != "ok" {
+		return code
+	}
+	return p.standing()
+}
+
+func (m *model) byProof(p *person, method string, right bool) string {
+	switch {
+	case method == wire.ByCode:
+		return map[bool]string{true: "ok", false: "wrong-recovery-code"}[right]
+	case p.wrongAnswers >= 3:
+		return "questions-closed"
+	}
+	code := p.recovery.try(m.CA.Now(), right && p.Answers != nil, 2, 15*time.Minute, "wrong-answers")
+	if code == "wrong-answers" {
+		p.wrongAnswers++
+	}
+	return code
+}
+
+func (m *model) certified(t *rapid.T, p *person, next epasstest.Holder, a answer) {
+	if p.mbun != a.MBUN || bytes.Equal(p.certificate, a.Certificate) {
+		t.Fatalf("not a new certificate for %s: %s", p.mbun, a.Body)
+	}
+	*p.status() = "superseded"
+	p.Holder, p.certificate, p.statuses = next, a.Certificate, append(p.statuses, "good")
+}
+
+var methods = rapid.SampledFrom([]string{wire.ByCode, wire.ByAnswers})
+
+func (m *model) Register(t *rapid.T) {
+	if len(m.people) == 3 {
+		t.Skip()
+	}
+	h, ticket := epasstest.NewHolder(m.name()), m.Ticket()
+	if rapid.Bool().Draw(t, "answers") {
+		h = h.WithAnswers()
+	}
+	for _, p := range m.people {
+		if rival := h; !p.erased {
+			rival.User = p.User
+			m.want(t, "username-taken", rival.Register(ticket))
+		}
+	}
+	a, _ := m.change(t, "ok", h.Register(ticket))
+	m.want(t, "ticket-spent", epasstest.NewHolder(m.name()).Register(ticket))
+	m.people = append(m.people, &person{Holder: h, mbun: a.MBUN, certificate: a.Certificate, statuses: []string{"good"}})
+}
+
+func (m *model) Login(t *rapid.T) {
+	p := m.pick(t)
+	if want := m.byPassword(p, true); want != "ok" {
+		m.want(t, want, p.Login())
+	} else if a := m.signIn(t, p.Holder); !bytes.Equal(a.Certificate, p.certificate) {
+		t.Fatalf("the login returned another certificate")
+	}
+}
+
+func (m *model) Guess(t *rapid.T) {
+	p := m.pick(t)
+	for range rapid.IntRange(1, 2).Draw(t, "guesses") {
+		if rapid.Bool().Draw(t, "password") {
+			m.want(t, m.byPassword(p, false), p.WrongLogin())
+		} else {
+			method := methods.Draw(t, "method")
+			m.want(t, m.byProof(p, method, false), p.WrongRecover(method, ""))
+		}
+	}
+}
+
+func (m *model) Renew(t *rapid.T) {
+	p := m.pick(t)
+	request, next := p.Renew(p.certificate)
+	if a, done := m.change(t, m.byPassword(p, true), request); done {
+		m.certified(t, p, next, a)
+	}
+}
+
+func (m *model) ChangePassword(t *rapid.T) {
+	p := m.pick(t)
+	request, next := p.ChangePassword()
+	if _, done := m.change(t, m.byPassword(p, true), request); done {
+		m.want(t, m.byPassword(p, false), p.Login())
+		p.Holder = next
+	}
+}
+
+func (m *model) ChangeRecovery(t *rapid.T) {
+	p := m.pick(t)
+	request, next := p.ChangeRecovery()
+	if _, done := m.change(t, m.byPassword(p, true), request); done {
+		m.want(t, "wrong-recovery-code", p.Revoke(wire.ByCode))
+		p.Holder, p.recovery, p.wrongAnswers = next, lock{}, 0
+	}
+}
+
+func (m *model) Recover(t *rapid.T) {
+	p, method, ticket := m.pick(t), methods.Draw(t, "method"), ""
+	h := p.Holder
+	if rapid.Bool().Draw(t, "forgot the username") {
+		h.User, ticket = epasstest.NewHolder(m.name()).User, m.RecoveryTicket(p.mbun)
+	}
+	want := m.byProof(p, method, true)
+	if want == "ok" {
+		want = p.standing()
+	}
+	request, next := h.Recover(method, ticket)
+	if a, done := m.change(t, want, request); done {
+		m.want(t, "wrong-recovery-code", h.Revoke(wire.ByCode))
+		m.certified(t, p, next, a)
+		p.login = lock{}
+	}
+}
+
+// End is drawn seldom, since little can follow it.
+func (m *model) End(t *rapid.T) {
+	p, method := m.pick(t), methods.Draw(t, "method")
+	if rapid.IntRange(0, 2).Draw(t, "really") != 2 {
+		t.Skip()
+	}
+	if want := m.byProof(p, method, true); p.dead() {
+		m.want(t, want, p.Revoke(method))
+	} else if _, done := m.change(t, want, p.Revoke(method)); done {
+		*p.status() = "cessationOfOperation"
+	}
+}
+
+func (m *model) Operate(t *rapid.T) {
+	p, ctx := m.pick(t), context.Background()
+	var err error
+	allowed := !p.dead()
+	switch action := rapid.SampledFrom([]string{"good", "unlock", "erase", "good", "certificateHold", "privilegeWithdrawn"}).Draw(t, "action"); action {
+	case "unlock":
+		_, err = m.Service.Unlock(ctx, p.mbun)
+		allowed, p.login, p.recovery, p.wrongAnswers = true, lock{}, lock{}, 0
+	case "erase":
+		_, err = m.Service.Erase(ctx, p.mbun)
+		allowed, p.erased = p.dead(), p.dead()
+	default:
+		_, err = m.Service.SetStatus(ctx, p.mbun, first(ca.ParseReason(strings.Replace(action, "good", "removeFromCRL", 1))))
+		if allowed = allowed || *p.status() == action; allowed {
+			*p.status() = action
+		}
+	}
+	if allowed != (err == nil) {
+		t.Fatalf("allowed is %t, and got %v", allowed, err)
+	}
+}
+
+// Check holds the store against the model after every step.
+func (m *model) Check(t *rapid.T) {
+	for _, p := range m.people {
+		m.wantStatuses(t, p.mbun, strings.Join(p.statuses, " "))
+		got, err := m.Service.Account(context.Background(), p.mbun)
+		if err != nil || got.Erased != p.erased ||
+			(!p.erased && (got.WrongAnswers != p.wrongAnswers || got.LoginLockedUntil.IsZero() == m.CA.Now().Before(p.login.until))) {
+			t.Fatalf("got %+v, %v; want %+v", got, err, p)
+		}
+	}
+}
+
+func TestLifecycleModel(t *testing.T) {
+	given := map[string]bool{}
+	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
+	for name, value := range map[string]string{"rapid.seed": "5", "rapid.checks": "40", "rapid.nofailfile": "true"} {
+		if !given[name] && flag.Set(name, value) != nil {
+			t.Fatal("rapid has no flag ", name)
+		}
+	}
+	clock, advance := stoppedClock()
+	r, names := newRig(t, clock, func(o *ca.Options) {
+		o.Config.Epass.LoginTries, o.Config.Epass.RecoveryTries, o.Config.Epass.MaxWrongAnswers = 2, 2, 3
+	}), 0
+	rapid.Check(t, func(t *rapid.T) {
+		m := &model{rig: r, names: &names}
+		m.Register(t)
+		t.Repeat(map[string]func(*rapid.T){
+			"": m.Check, "register": m.Register, "login": m.Login, "guess": m.Guess, "renew": m.Renew, "passwd": m.ChangePassword,
+			"set-recovery": m.ChangeRecovery, "recover": m.Recover, "revoke": m.End, "operate": m.Operate,
+			"wait": func(t *rapid.T) { advance(time.Duration(rapid.IntRange(1, 20).Draw(t, "minutes")) * time.Minute) },
+		})
+		// Whatever happened, the recovery code gets a live account's holder back in.
+		for _, p := range m.people {
+			if p.standing() == "ok" {
+				request, next := p.Recover(wire.ByCode, "")
+				m.want(t, "ok", request)
+				m.signIn(t, next)
+			}
+		}
+	})
+}
