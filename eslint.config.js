@@ -3,7 +3,7 @@ import globals from "globals";
 
 // Files named *.js run in a browser, and tsc checks them too. Files named *.mjs run in Node.
 export default [
-  { ignores: ["bin/", "local/"] },
+  { ignores: ["bin/", "local/", "**/testdata/"] },
   js.configs.recommended,
   { rules: { eqeqeq: "error", "no-var": "error", "prefer-const": "error", "no-eval": "error", "no-new-func": "error" } },
   { files: ["**/*.mjs"], languageOptions: { globals: globals.node } },

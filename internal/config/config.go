@@ -24,6 +24,7 @@ type Config struct {
 	Database Database           `toml:"database"`
 	Public   Public             `toml:"public"`
 	Epass    Epass              `toml:"epass"`
+	Pages    Pages              `toml:"pages"`
 	Log      Log                `toml:"log"`
 	CA       CA                 `toml:"ca"`
 	OCSP     OCSP               `toml:"ocsp"`
@@ -126,6 +127,7 @@ func defaults() *Config {
 		Token:    Token{Timeout: Fixed(5 * time.Second)},
 		Database: Database{Path: "epassca.db"},
 		Epass:    defaultEpass(),
+		Pages:    defaultPages(),
 		Log:      Log{Format: "text"},
 		CA: CA{
 			RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256,
@@ -200,6 +202,7 @@ func (c *Config) check() error {
 			"must be an http:// URL, because clients cannot check TLS before they can check status"),
 		Key("public.listen", CheckListen(c.Public.Listen)),
 		c.Epass.check(),
+		c.Pages.check(),
 		Rule("log.format", c.Log.Format == "text" || c.Log.Format == "json", `must be "text" or "json"`),
 		Rule("ca.base_name", len(c.CA.BaseName.DER) > 2, "is required"),
 		Key("ca.policies", CheckPolicies(c.CA.Policies)),

@@ -20,6 +20,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/epass/web"
 	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
@@ -133,6 +134,10 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 	})
 	add("public", l, status.Serve, status.ShutdownWithContext)
 
+	pages, err := web.New(a.Config)
+	if err != nil {
+		return listeners, err
+	}
 	if l, err = bind("epass", a.Config.Epass.Listen); err != nil {
 		return listeners, err
 	}
@@ -140,7 +145,7 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 	if identity != nil {
 		l = tls.NewListener(l, &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: identity.get, NextProtos: []string{"http/1.1"}})
 	}
-	holders := a.httpServer(b.Epass.Handler(nil))
+	holders := a.httpServer(b.Epass.Handler(pages))
 	add("epass", l, holders.Serve, holders.Shutdown)
 
 	if l, err = adminapi.Listen(a.Config.Path(".")); err != nil {

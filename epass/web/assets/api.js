@@ -1,0 +1,70 @@
+// Requests to the CA. One whose response is lost is sent again byte for byte, which the CA recognises.
+
+import { Refusal } from "./refusal.js";
+import { sign } from "./secrets.js";
+
+const attempts = 4;
+const attemptTimeout = 20_000;
+const firstPause = 200;
+const problemPrefix = "urn:epassca:problem:";
+
+/** @param {string} url @param {RequestInit} init @returns {Promise<{result?: any, refusal?: Refusal, lost?: boolean}>} */
+async function attempt(url, init) {
+  let response, text;
+  try {
+    // A redirect would take a proof to another host.
+    response = await fetch(url, { ...init, credentials: "omit", redirect: "error", signal: AbortSignal.timeout(attemptTimeout) });
+    text = await response.text();
+  } catch {
+    return { refusal: new Refusal("network"), lost: true };
+  }
+  if (response.status === 204) return {};
+  let body;
+  try {
+    body = JSON.parse(text);
+  } catch {
+    return { refusal: new Refusal("unavailable"), lost: true };
+  }
+  if (response.ok) return { result: body };
+  const lost = response.status >= 500;
+  const named = !lost && String(body?.type).startsWith(problemPrefix);
+  const refusal = new Refusal(named ? body.type.slice(problemPrefix.length) : "unavailable");
+  refusal.retryAfter = Number(response.headers.get("Retry-After")) || 0;
+  refusal.hint = String(body?.hint ?? "");
+  return { refusal, lost };
+}
+
+/** @param {string} url @param {RequestInit} init @param {boolean} changes */
+async function persist(url, init, changes) {
+  // Not even a refusal settles what an earlier attempt did: the account may have moved on since.
+  let unknown = false;
+  for (let n = 1; ; n++) {
+    const { result, refusal, lost } = await attempt(url, init);
+    if (!refusal) return result;
+    unknown ||= Boolean(lost);
+    if (n === attempts || !(lost || ["rate-limited", "changed-meanwhile"].includes(refusal.code))) {
+      refusal.outcomeUnknown = unknown && changes;
+      throw refusal;
+    }
+    await new Promise((resolve) => setTimeout(resolve, firstPause << (n - 1)));
+  }
+}
+
+/** @param {string} url @param {RequestCache} [cache] */
+export const get = (url, cache) => persist(url, { cache }, false);
+
+/** Sends a request that changes nothing. @param {string} path @param {object} request */
+export function ask(path, request) {
+  return persist(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(request) }, false);
+}
+
+/**
+ * Prepares a request that changes the account. The function that it returns may be called again after a failure.
+ * @param {string} path @param {object} request @param {CryptoKey} [key] signs the request
+ */
+export async function change(path, request, key) {
+  const body = JSON.stringify(request);
+  const headers = new Headers({ "Content-Type": "application/json" });
+  if (key) headers.set("Epass-Signature", await sign(key, `epassca request v1\0${path}\0${body}`));
+  return () => persist(path, { method: "POST", headers, body }, true);
+}
