@@ -12,7 +12,9 @@ const minRun = 3;
 
 // Keyboards and clipboards add these unseen: soft hyphens, joiners, direction marks, variation selectors.
 const invisible = /\u034F|[\uFE00-\uFE0F]|[\u00AD\u061C\u180E\u200B-\u200F\u202A-\u202E\u2060-\u2069\uFEFF]/gu;
-const forbidden = /[\p{Cc}\p{Cs}\u2028\u2029\uFFFD]|\p{M}{17}/u;
+const forbidden = /[\p{Cc}\p{Cs}\u2028\u2029\uFFFD]/u;
+// Libraries differ on long runs of combining characters, so these are refused.
+const piledUp = /[\u1160-\u11FF\p{M}]{17}/u;
 
 /** @param {string} text */
 export function normalize(text) {
@@ -29,7 +31,9 @@ function fold(text) {
 /** @param {string} what @param {string} typed @param {number} limit @param {(text: string) => string} form */
 function checked(what, typed, limit, form) {
   const normal = utf8(typed).length > maxTyped ? "" : form(typed);
-  if (normal === "" || [...normal].length > limit || forbidden.test(normal)) throw new Refusal(`bad-${what}`);
+  if (normal === "" || [...normal].length > limit || forbidden.test(normal) || piledUp.test(normalize(typed))) {
+    throw new Refusal(`bad-${what}`);
+  }
   return normal;
 }
 
