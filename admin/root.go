@@ -92,6 +92,7 @@ func prepare(cmd *cobra.Command, started *bool) {
 	} else {
 		cmd.SuggestionsMinimumDistance = 2
 		cmd.Args = cobra.ArbitraryArgs
+		cmd.FParseErrWhitelist.UnknownFlags = true // they belong to the command that was mistyped
 		cmd.RunE = needSubcommand
 	}
 	for _, sub := range cmd.Commands() {

@@ -3,7 +3,7 @@ package ca
 import (
 	"crypto"
 	"crypto/rand"
-	"crypto/sha256"
+	"crypto/sha1"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -30,7 +30,8 @@ func newSerial() *big.Int {
 
 func midnight(t time.Time) time.Time { return t.UTC().Truncate(day) }
 
-// keyIdentifier follows method 1 of RFC 7093, section 2.
+// keyIdentifier follows method 1 of RFC 5280, section 4.2.1.2. SHA-1 only labels the key here, and a partner that
+// computes our identifier instead of copying it nearly always does so this way.
 func keyIdentifier(pub crypto.PublicKey) ([]byte, error) {
 	der, err := x509.MarshalPKIXPublicKey(pub)
 	if err != nil {
@@ -42,8 +43,8 @@ func keyIdentifier(pub crypto.PublicKey) ([]byte, error) {
 	if !input.ReadASN1(&info, asn1.SEQUENCE) || !info.SkipASN1(asn1.SEQUENCE) || !info.ReadASN1BitStringAsBytes(&key) {
 		return nil, errors.New("malformed public key")
 	}
-	sum := sha256.Sum256(key)
-	return sum[:20], nil
+	sum := sha1.Sum(key)
+	return sum[:], nil
 }
 
 // draft completes t as a certificate for pub from issuer, and returns the bytes to be signed. The token is not used.

@@ -101,11 +101,11 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 			return nil, fault.New(fault.Invalid, "validity-too-long", "the %s profile allows at most %s", p.name, p.validity)
 		}
 	}
-	subject, err := a.subjectFor(p, r)
+	subject, emails, err := a.subjectFor(p, r)
 	if err != nil {
 		return nil, err
 	}
-	names, notes, err := namesFor(p, r, subject)
+	names, notes, err := namesFor(p, r, subject, emails)
 	if err != nil {
 		return nil, err
 	}

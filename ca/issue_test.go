@@ -152,6 +152,21 @@ func TestRequestCannotAddExtensions(t *testing.T) {
 	}
 }
 
+func TestEmailLeavesTheSubject(t *testing.T) {
+	t.Parallel()
+	f := catest.New(t)
+	subject, err := dn.Parse("/O=Example+OU=Two/emailAddress=a@example.org/CN=a.example")
+	must(t, err)
+	for profile, want := range map[string]ca.Names{"server": {"dns": {"a.example"}}, "client": {"email": {"a@example.org"}}} {
+		signed, err := f.CA.Issue(t.Context(), ca.Request{Profile: profile, CSR: catest.Request(t, &x509.CertificateRequest{RawSubject: subject})})
+		must(t, err)
+		cert := parse(t, signed.DER)
+		if got := dn.Format(cert.RawSubject); got != strings.Replace(dn.Format(subject), "/emailAddress=a@example.org", "", 1) || !reflect.DeepEqual(ca.NamesOf(cert), want) {
+			t.Errorf("%s: %s, %v", profile, got, ca.NamesOf(cert))
+		}
+	}
+}
+
 func TestRefusalsCostNoSignature(t *testing.T) {
 	t.Parallel()
 	f := catest.New(t)

@@ -135,7 +135,7 @@ func addName(t *x509.Certificate, kind, value string) bool {
 
 // namesFor chooses the alternative names. What the operator gave must be allowed; what only the request asks for is
 // dropped with a note.
-func namesFor(p *profile, r Request, subject []byte) (names Names, notes []string, err error) {
+func namesFor(p *profile, r Request, subject []byte, emails []string) (names Names, notes []string, err error) {
 	names = r.Names
 	for kind, values := range names {
 		if len(values) > 0 && !slices.Contains(p.names, kind) {
@@ -144,7 +144,7 @@ func namesFor(p *profile, r Request, subject []byte) (names Names, notes []strin
 	}
 	parsed := parseSubject(subject)
 	if names.count() == 0 {
-		names = collectNames(r.CSR.DNSNames, r.CSR.IPAddresses, r.CSR.EmailAddresses, r.CSR.URIs)
+		names = collectNames(r.CSR.DNSNames, r.CSR.IPAddresses, slices.Concat(r.CSR.EmailAddresses, emails), r.CSR.URIs)
 		for kind, values := range names {
 			if !slices.Contains(p.names, kind) {
 				notes = append(notes, fmt.Sprintf("left out %.200s: the %s profile allows no %s names", strings.Join(values, ", "), p.name, kind))
@@ -179,34 +179,56 @@ func parseSubject(der []byte) (name pkix.Name) {
 	return name
 }
 
-// subjectFor chooses the subject.
-func (a *Authority) subjectFor(p *profile, r Request) ([]byte, error) {
-	subject := r.CSR.RawSubject
+// withoutEmail takes emailAddress attributes out of a subject. OpenSSL's prompts put them there, and RFC 5280,
+// section 4.1.2.6, wants them among the alternative names. The other attributes keep their bytes.
+func withoutEmail(subject []byte) (rest []byte, emails []string) {
+	var rdns []asn1.RawValue
+	if _, err := asn1.Unmarshal(subject, &rdns); err != nil {
+		return subject, nil
+	}
+	rest = emptyName
+	for _, rdn := range rdns {
+		alone := dn.AppendRDN(emptyName, rdn.Bytes)
+		if found := dn.Values(alone, "emailAddress"); len(found) == 1 && len(parseSubject(alone).Names) == 1 {
+			emails = append(emails, found[0])
+		} else {
+			rest = dn.AppendRDN(rest, rdn.Bytes)
+		}
+	}
+	return rest, emails
+}
+
+var emptyName = []byte{0x30, 0}
+
+// subjectFor chooses the subject. It also returns the e-mail addresses that it left out.
+func (a *Authority) subjectFor(p *profile, r Request) (subject []byte, emails []string, err error) {
+	subject = r.CSR.RawSubject
 	if r.Subject != nil {
 		subject = r.Subject
 	}
 	if len(subject) > maxSubject {
-		return nil, badName("the subject is longer than %d bytes", maxSubject)
+		return nil, nil, badName("the subject is longer than %d bytes", maxSubject)
 	}
+	subject, emails = withoutEmail(subject)
 	if cn := r.CommonName; cn != "" || p.baseName != nil {
 		if cn == "" {
 			cn = parseSubject(subject).CommonName
 		}
 		if n := utf8.RuneCountInString(cn); n == 0 || n > 64 || !utf8.ValidString(cn) {
-			return nil, badName("the %s profile needs a common name of 1 to 64 characters", p.name).WithHint("give one with --cn")
+			return nil, nil, badName("the %s profile needs a common name of 1 to 64 characters", p.name).WithHint("give one with --cn")
 		}
 		base := p.baseName
 		if base == nil {
-			base = []byte{0x30, 0} // the empty name
+			base = emptyName
 		}
 		subject = dn.AppendCN(base, cn)
 	}
 	for _, attribute := range parseSubject(subject).Names {
 		if s, _ := attribute.Value.(string); strings.ContainsFunc(s, unicode.IsControl) {
-			return nil, badName("the subject holds a control character")
+			return nil, nil, badName("the subject holds a control character")
 		}
 	}
-	return subject, a.checkSubjectFree(p, subject)
+	return subject, emails, a.checkSubjectFree(p, subject)
 }
 
 // checkSubjectFree keeps a certificate from passing for an epass, an operator, a program or one of our CAs.

@@ -55,6 +55,8 @@ func (a *Authority) rootItem(r issuerRecord, pub crypto.PublicKey) (item, *Issue
 		NotBefore: start, NotAfter: a.cfg.CA.RootValidity.After(start),
 		KeyUsage: caUsage, BasicConstraintsValid: true, IsCA: true, MaxPathLen: -1,
 		SubjectKeyId: id, AuthorityKeyId: id, ExtraExtensions: []pkix.Extension{a.repository(r.name())},
+		// OpenSSL's -crl_check_all checks the root too, and takes the ARL for it only if it names the ARL.
+		CRLDistributionPoints: []string{a.CRLURL(CRLName(r.name(), ARL))},
 	}
 	tbs, err := draftFrom(t, t, pub)
 	if err != nil {

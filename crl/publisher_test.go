@@ -157,7 +157,7 @@ func TestSchedule(t *testing.T) {
 	f.set(serial, ca.RemoveFromCRL)
 	f.restart() // a crash between the change and its CRL
 	f.expect(time.Second, p1)
-	f.expect(4*time.Second, delta)
+	f.expect(time.Second, delta)
 	f.lists(p1, nil)
 	f.lists(delta, reasons{serial: ca.RemoveFromCRL})
 

@@ -107,7 +107,7 @@ func createSoftHSM(dir, label, pin string) error {
 	if err := m.with(begin, func() error { return initToken(m.ctx, label, pin) }); err != nil {
 		return err
 	}
-	if err := errors.Join(protectHeaders(dir), syncTree(dir)); err != nil {
+	if err := errors.Join(protectHeaders(filepath.Join(dir, softHSMTokensDir)), syncTree(dir)); err != nil {
 		return err
 	}
 	return errors.Join(os.Remove(marker), atomicfile.SyncDir(dir), atomicfile.SyncDir(filepath.Dir(dir)))

@@ -212,8 +212,8 @@ func change[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (
 		t.module.alone(func() { result, err = f(s) })
 		return result, err
 	})
-	if err == nil && t.softHSMDir != "" {
-		if err := syncTree(t.softHSMDir); err != nil {
+	if dir := softHSMTokens(t.module.path, t.softHSMDir); err == nil && dir != "" {
+		if err := syncTree(dir); err != nil {
 			var none T
 			return none, unavailable(err)
 		}

@@ -23,15 +23,12 @@ const (
 )
 
 // protectHeaders saves a copy of each token's header, and puts it back where the header is empty.
-func protectHeaders(dir string) error {
-	names, err := tokenDirs(dir)
-	if err != nil {
-		return err
-	}
-	for _, name := range names {
-		err := protectHeader(filepath.Join(dir, softHSMTokensDir, name))
-		// SoftHSM passes over a directory that is not a token or not ours, and so do we.
-		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
+func protectHeaders(tokensDir string) error {
+	entries, _ := os.ReadDir(tokensDir) // SoftHSM reports a directory that it cannot read
+	for _, entry := range entries {
+		err := protectHeader(filepath.Join(tokensDir, entry.Name()))
+		// SoftHSM passes over what is not a token or not ours, and so do we.
+		if err != nil && entry.IsDir() && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
 			return err
 		}
 	}

@@ -155,9 +155,6 @@ func (m *module) initialise(softHSMDir string) error {
 		if err != nil {
 			return err
 		}
-		if err := protectHeaders(softHSMDir); err != nil {
-			return err
-		}
 		environment.Lock()
 		defer environment.Unlock()
 		if old, ok := os.LookupEnv(softHSMConfVariable); ok {
@@ -168,6 +165,9 @@ func (m *module) initialise(softHSMDir string) error {
 		if err := os.Setenv(softHSMConfVariable, conf); err != nil {
 			return err
 		}
+	}
+	if err := protectHeaders(softHSMTokens(m.path, softHSMDir)); err != nil {
+		return err
 	}
 	if err := m.ctx.Initialize(); !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
 		return failed("C_Initialize", err)

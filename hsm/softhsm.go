@@ -65,14 +65,39 @@ func writeSoftHSMConf(dir string) (string, error) {
 	return path, atomicfile.Replace(path, []byte(conf), 0o600)
 }
 
+// softHSMTokens returns where a module keeps its tokens if it is SoftHSM, and otherwise "". With no directory of
+// ours, it looks for the configuration where SoftHSM does.
+func softHSMTokens(modulePath, ours string) string {
+	if ours != "" {
+		return filepath.Join(ours, softHSMTokensDir)
+	} else if !strings.Contains(filepath.Base(modulePath), "softhsm2") {
+		return ""
+	}
+	home, _ := os.UserHomeDir() // with none, the path below is not found
+	paths := []string{filepath.Join(home, ".config", "softhsm2", softHSMConfFile), "/etc/softhsm/" + softHSMConfFile, "/etc/" + softHSMConfFile}
+	if path := os.Getenv(softHSMConfVariable); path != "" {
+		paths = []string{path}
+	}
+	for _, path := range paths {
+		conf, _ := os.ReadFile(path) // try the next
+		for line := range strings.Lines(string(conf)) {
+			line, _, _ = strings.Cut(line, "#")
+			if name, value, _ := strings.Cut(line, "="); strings.TrimSpace(name) == "directories.tokendir" {
+				return strings.TrimSpace(value)
+			}
+		}
+	}
+	return ""
+}
+
 // syncTree makes everything under dir durable.
 func syncTree(dir string) error {
 	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && (entry.IsDir() || entry.Type().IsRegular()) {
 			err = atomicfile.SyncDir(path) // opens and syncs a file just as well
 		}
-		if errors.Is(err, fs.ErrNotExist) && path != dir {
-			return nil // a key that another process destroyed meanwhile
+		if (errors.Is(err, fs.ErrNotExist) && path != dir) || errors.Is(err, fs.ErrPermission) {
+			return nil // a key that another process destroyed meanwhile, or another user's token
 		}
 		return err
 	})

@@ -138,7 +138,7 @@ func defaults() *Config {
 			CacheMegabytes: 32, ResponderValidity: Fixed(30 * day),
 		},
 		CRL: CRL{
-			Validity: Fixed(3 * day), FullInterval: Fixed(time.Hour), DeltaInterval: Fixed(5 * time.Second),
+			Validity: Fixed(3 * day), FullInterval: Fixed(time.Hour), DeltaInterval: Fixed(2 * time.Second),
 			MaxAge: Fixed(time.Minute), PartitionSize: MaxPartitionSize,
 		},
 	}
