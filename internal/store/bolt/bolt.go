@@ -35,6 +35,7 @@ var (
 	bHolders   = []byte("holders")      // MBUN | 0 → account's key, and MBUN | 1 | certificate's sequence → nothing
 	bTickets   = []byte("tickets")      // hash → expiry
 	bGuards    = []byte("guards")       // key → expiry | version | value
+	bLasting   = []byte("lasting")      // as guards, for those that never expire: Prune need not read one for each account
 	bDocuments = []byte("documents")    // kind | 0 | name → version | JSON
 	bAudit     = []byte("audit")        // index → JSON
 
@@ -75,7 +76,7 @@ func Create(path string) (*Store, error) {
 
 func createBuckets(tx *bbolt.Tx) error {
 	for _, name := range [][]byte{bMeta, bCerts, bSerials, bRevoked, bStatusLog, bCRLs, bCRLBodies, bAccounts,
-		bHolders, bTickets, bGuards, bDocuments, bAudit} {
+		bHolders, bTickets, bGuards, bLasting, bDocuments, bAudit} {
 		if _, err := tx.CreateBucket(name); err != nil {
 			return err
 		}

@@ -44,7 +44,7 @@ func check(tx *bbolt.Tx, c *store.Change) error {
 	}
 	for _, g := range slices.Concat(c.Guards, c.RemoveGuards) {
 		var version uint64
-		if v := tx.Bucket(bGuards).Get(g.Key); v != nil {
+		if v := storedGuard(tx, g.Key); v != nil {
 			version = decodeGuard(g.Key, v).Version
 		}
 		if version != g.Version {
@@ -141,10 +141,16 @@ func apply(tx *bbolt.Tx, c *store.Change, version uint64, entries [][]byte) erro
 		w.addAccount(a)
 	}
 	for _, g := range c.Guards {
-		w.put(bGuards, g.Key, append(record{}.time(g.Expires).number(version), g.Value...))
+		into, other := bGuards, bLasting
+		if g.Expires.IsZero() {
+			into, other = other, into
+		}
+		w.remove(other, g.Key)
+		w.put(into, g.Key, append(record{}.time(g.Expires).number(version), g.Value...))
 	}
 	for _, g := range c.RemoveGuards {
 		w.remove(bGuards, g.Key)
+		w.remove(bLasting, g.Key)
 	}
 	for _, d := range c.Documents {
 		w.put(bDocuments, documentKey(d.Kind, d.Name), append(record{}.number(version), d.Value...))

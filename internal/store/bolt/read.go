@@ -194,12 +194,19 @@ func (s *Store) TicketSpent(_ context.Context, hash []byte) (bool, error) {
 // Guard implements store.Store.
 func (s *Store) Guard(_ context.Context, key []byte) (store.Guard, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Guard, error) {
-		v := tx.Bucket(bGuards).Get(key)
+		v := storedGuard(tx, key)
 		if v == nil {
 			return store.Guard{}, store.ErrNotFound
 		}
 		return decodeGuard(key, v), nil
 	})
+}
+
+func storedGuard(tx *bbolt.Tx, key []byte) []byte {
+	if v := tx.Bucket(bLasting).Get(key); v != nil {
+		return v
+	}
+	return tx.Bucket(bGuards).Get(key)
 }
 
 // Document implements store.Store.

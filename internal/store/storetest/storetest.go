@@ -259,4 +259,15 @@ func prune(s suite) {
 		s.must(err)
 		s.equal(got, want)
 	}
+
+	// A guard may gain an expiry, or lose it.
+	swapped := store.Change{Guards: c.Guards[1:]}
+	swapped.Guards[0].Expires, swapped.Guards[1].Expires = time.Time{}, Epoch
+	s.must(s.Commit(s.Context(), &swapped))
+	s.must(s.Prune(s.Context(), Epoch.Add(2*time.Hour)))
+	_, err = s.Guard(s.Context(), swapped.Guards[1].Key)
+	s.is(err, store.ErrNotFound)
+	s.commit(nil, store.Change{RemoveGuards: swapped.Guards[:1]})
+	_, err = s.Guard(s.Context(), swapped.Guards[0].Key)
+	s.is(err, store.ErrNotFound)
 }
