@@ -171,7 +171,8 @@ func (h *holderRun) finish(headline string, e *holder.Epass, code string, err er
 	if h.out.path == "" {
 		return nil
 	}
-	return h.out.write([]byte(r.Certificate+r.Chain), 0o644)
+	// The certificate is no secret, but whose it is may be.
+	return h.out.write([]byte(r.Certificate+r.Chain), 0o600)
 }
 
 func (r holderReport) print(p *page, headline string) {

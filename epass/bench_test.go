@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/epasstest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
@@ -58,7 +59,13 @@ func overTLS(b *testing.B, r *rig) func(epasstest.Request) error {
 
 func BenchmarkRegistrationCryptography(b *testing.B) {
 	once := epasstest.RegistrationCryptography(b, softhsmtest.Open(b))
-	spread(b, b.N, func(int) error { return once() })
+	b.Run("alone", func(b *testing.B) {
+		for b.Loop() {
+			catest.Must(b, once())
+		}
+		b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "op/s")
+	})
+	b.Run("clients", func(b *testing.B) { spread(b, b.N, func(int) error { return once() }) })
 }
 
 func BenchmarkRegistration(b *testing.B) {

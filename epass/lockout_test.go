@@ -30,14 +30,15 @@ func TestLoginLockoutGrows(t *testing.T) {
 	clock, advance := stoppedClock()
 	r := newRig(t, clock)
 	h, _ := r.register(t, "alice")
-	for _, minutes := range []time.Duration{1, 4, 16, 64, 256, 1024, 1440, 1440} {
+	for _, minutes := range []int{1, 4, 16, 64, 256, 1024, 1440, 1440} {
+		length := time.Duration(minutes) * time.Minute
 		for range 5 {
 			r.want(t, "wrong-password", h.WrongLogin())
 		}
-		if got := retryAfter(r.want(t, "locked-out", h.Login())); got != minutes*time.Minute {
-			t.Fatalf("locked for %s, want %d minutes", got, int(minutes))
+		if got := retryAfter(r.want(t, "locked-out", h.Login())); got != length {
+			t.Fatalf("locked for %s, want %d minutes", got, minutes)
 		}
-		advance(minutes*time.Minute - time.Second)
+		advance(length - time.Second)
 		catest.Must(t, r.Store.Prune(t.Context(), r.CA.Now()))
 		r.want(t, "locked-out", first(h.ChangePassword()))
 		advance(time.Second)

@@ -104,6 +104,9 @@ func LoadKeys(dir string) (*Keys, error) {
 	if r.Format != wire.RegistrationFormat {
 		return nil, fault.New(fault.Invalid, "bad-program-file", "%s has format %d, and this version reads format %d", path, r.Format, wire.RegistrationFormat)
 	}
+	if _, err := wire.ParseOrigin(r.EpassURL); err != nil || !wire.IsProgramName(r.Name) {
+		return nil, fault.New(fault.Invalid, "bad-program-file", "%s has no valid name or epass_url", path)
+	}
 	k := &Keys{Name: r.Name, EpassURL: r.EpassURL, Origin: r.Origin}
 	if k.Signer, k.SigningCertificate, err = loadPair(dir, wire.SigningFiles); err != nil {
 		return nil, err

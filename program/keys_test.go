@@ -66,6 +66,10 @@ func TestLoadKeysNamesWhatIsWrong(t *testing.T) {
 	if _, err := program.LoadKeys(dir); fault.Code(err) != "key-mismatch" {
 		t.Errorf("another key's certificate: %v", err)
 	}
+	write(t, dir, wire.RegistrationFile, []byte(`{"format": 1, "epass_url": "https://epass.example"}`))
+	if _, err := program.LoadKeys(dir); fault.Code(err) != "bad-program-file" {
+		t.Errorf("no name: %v", err)
+	}
 	write(t, dir, wire.RegistrationFile, []byte(`{"format": 2}`))
 	if _, err := program.LoadKeys(dir); err == nil || !strings.Contains(err.Error(), "format 2") {
 		t.Errorf("a newer format: %v", err)

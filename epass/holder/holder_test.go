@@ -64,9 +64,12 @@ func (l *line) RoundTrip(req *http.Request) (*http.Response, error) {
 // rewrite changes one member of the responses from path.
 func (l *line) rewrite(path, member string, value any) {
 	l.tap = func(from string, w *httptest.ResponseRecorder) error {
-		var body map[string]any
-		if from != path || json.NewDecoder(w.Body).Decode(&body) != nil {
+		if from != path {
 			return nil
+		}
+		var body map[string]any
+		if err := json.NewDecoder(w.Body).Decode(&body); err != nil {
+			return err
 		}
 		body[member] = value
 		return json.NewEncoder(w.Body).Encode(body)
