@@ -132,3 +132,15 @@ func (j JWS) Verify(pub crypto.PublicKey) error {
 	}
 	return nil
 }
+
+// TypeOf returns the type that a compact JWS claims, or "".
+func TypeOf(compact string) string {
+	first, _, _ := strings.Cut(compact, ".")
+	var header struct {
+		Type string `json:"typ"`
+	}
+	if raw, err := b64.DecodeString(first); err != nil || exactjson.Unmarshal(raw, &header) != nil {
+		return ""
+	}
+	return header.Type
+}

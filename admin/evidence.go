@@ -1,0 +1,127 @@
+package admin
+
+import (
+	"crypto/ecdh"
+	"crypto/ecdsa"
+	"crypto/x509"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/program"
+)
+
+// maxEvidenceFile is the kit's limit, in UTF-16.
+const maxEvidenceFile = 128 << 20
+
+func init() {
+	register(func(a *app) *cobra.Command {
+		return group("evidence", "Check what a holder signed for a program", evidenceVerifyCommand(a))
+	})
+}
+
+type evidenceReport struct {
+	*program.Evidence
+	Certificate string `json:"certificate"`
+}
+
+func evidenceVerifyCommand(a *app) *cobra.Command {
+	var anchors, directories []string
+	var showGrounds bool
+	cmd := &cobra.Command{
+		Use:   "verify --anchor FILE [--from DIRECTORY] EVIDENCE",
+		Short: "Verify a signed form or enrolment, offline",
+		Long: `Verify the holder's signature, the program's, and the holder's path and status as they were when the program
+accepted it. Later renewal, revocation or expiry changes nothing. It needs no appliance and no network.
+
+Evidence that is still encrypted needs --from, with the keys that the program had when it was last sealed.`,
+		Example: `  epassca evidence verify --anchor root.pem receipt.jws
+  epassca evidence verify --anchor root.pem --from tax --from tax-2 stored.jwe`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var roots []*x509.Certificate
+			for _, path := range anchors {
+				certs, err := pkifile.ReadCertificates(path)
+				if err != nil {
+					return err
+				}
+				roots = append(roots, certs...)
+			}
+			keys, err := readEncryptionKeys(directories)
+			if err != nil {
+				return err
+			}
+			text, err := pkifile.ReadText(args[0], maxEvidenceFile)
+			if err != nil {
+				return err
+			}
+			e, err := program.VerifyEvidence(cmd.Context(), text, roots, keys...)
+			if err != nil {
+				return fmt.Errorf("%s does not verify: %w", args[0], err)
+			}
+			if !showGrounds {
+				e.Grounds = nil
+			}
+			return a.report(evidenceReport{e, string(pkifile.CertificatePEM(e.Certificate.Raw))}, func(p *page) { printEvidence(p, e) })
+		},
+	}
+	cmd.Flags().StringArrayVar(&anchors, "anchor", nil, "a `file` with the appliance's root certificates (repeatable)")
+	cmd.Flags().StringArrayVar(&directories, "from", nil, "a program's `directory` of keys, to decrypt with (repeatable)")
+	cmd.Flags().BoolVar(&showGrounds, "show-grounds", false, "show how an enrolled person was identified, secret answers included")
+	required(cmd, "anchor")
+	return cmd
+}
+
+// readEncryptionKeys needs nothing else of a directory, so the rest of a retired one can be destroyed.
+func readEncryptionKeys(directories []string) (keys []ecdh.KeyExchanger, err error) {
+	for _, dir := range directories {
+		path := filepath.Join(dir, wire.EncryptionFiles.Key)
+		signer, err := pkifile.ReadPrivateKey(path)
+		if err != nil {
+			return nil, err
+		}
+		var key *ecdh.PrivateKey
+		if private, ok := signer.(*ecdsa.PrivateKey); ok {
+			key, _ = private.ECDH() // a curve without ECDH leaves nil
+		}
+		if key == nil || key.Curve() != ecdh.P256() {
+			return nil, fault.New(fault.Invalid, "key-type", "%s is not a P-256 key", path)
+		}
+		keys = append(keys, key)
+	}
+	return keys, nil
+}
+
+func printEvidence(p *page, e *program.Evidence) {
+	fields := func(fields []program.Field) {
+		for _, f := range fields {
+			label := f.Label
+			for line := range strings.SplitSeq(f.Value, "\n") {
+				p.row("  "+label, line)
+				label = ""
+			}
+		}
+	}
+	p.linef("The evidence is valid.")
+	p.row("id", e.ID)
+	p.row("accepted", timeOf(e.Time))
+	p.row("program", e.Program+" ("+e.Origin+")")
+	p.row("PID", e.PID)
+	p.row("signer", e.Subject)
+	p.row("certificate", dn.Format(e.Certificate.RawSubject))
+	p.row("serial", fmt.Sprintf("%X", e.Certificate.SerialNumber.Bytes()))
+	p.row("purpose", e.Purpose)
+	if e.Method != "" {
+		p.row("identified by", e.Method)
+		fields(e.Grounds)
+	}
+	p.linef("")
+	p.linef("Signed: %s", e.Title)
+	fields(e.Fields)
+}

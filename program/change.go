@@ -1,0 +1,155 @@
+package program
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+const (
+	recordFormat = 1
+	// pruneDelay keeps a record after it has expired, for the nodes whose clocks are behind.
+	pruneDelay  = time.Hour
+	maxAttempts = 64
+)
+
+// record wraps every stored value.
+type record struct {
+	Format  int             `json:"format"`
+	Expires time.Time       `json:"expires,omitzero"`
+	Data    json.RawMessage `json:"data"`
+}
+
+func (r record) pruneAt() time.Time {
+	if r.Expires.IsZero() {
+		return r.Expires
+	}
+	return r.Expires.Add(pruneDelay).Truncate(time.Second)
+}
+
+// digest makes text fit for a key.
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}
+
+// change is one attempt at a transaction. It commits only if every record that it found is still as it was. A record
+// that it found absent is checked only if it writes it.
+type change struct {
+	ctx    context.Context
+	store  Store
+	now    time.Time
+	writes map[string]*Write
+	// err is the first failure. It overrides whatever was concluded from the reads that failed.
+	err error
+	// notice is for the program to hear before the change commits.
+	notice *Notice
+}
+
+func (ap *AccessPoint) begin(ctx context.Context) *change {
+	return &change{ctx: ctx, store: ap.config.Store, now: ap.config.Now().UTC(), writes: map[string]*Write{}}
+}
+
+func (c *change) fail(key string, err error) {
+	if c.err == nil && err != nil {
+		c.err = fmt.Errorf("the stored record %s: %w", key, err)
+	}
+}
+
+func (c *change) load(key string) *Write {
+	w := c.writes[key]
+	if w == nil {
+		value, err := c.store.Get(c.ctx, key)
+		c.fail(key, err)
+		w = &Write{Key: key, Old: value, New: value}
+		c.writes[key] = w
+	}
+	return w
+}
+
+// get reads a record into v, and reports whether there is one that has not expired.
+func (c *change) get(key string, v any) bool {
+	w := c.load(key)
+	if w.New == nil {
+		return false
+	}
+	var r record
+	c.fail(key, json.Unmarshal(w.New, &r))
+	if r.Format != recordFormat {
+		c.fail(key, fmt.Errorf("it has format %d, and this release reads format %d", r.Format, recordFormat))
+	}
+	w.Expires = r.pruneAt()
+	if c.err != nil || (!r.Expires.IsZero() && !c.now.Before(r.Expires)) {
+		return false
+	}
+	c.fail(key, json.Unmarshal(r.Data, v))
+	return c.err == nil
+}
+
+func (c *change) put(key string, v any, expires time.Time) {
+	data, err := json.Marshal(v)
+	c.fail(key, err)
+	r, w := record{recordFormat, expires, data}, c.load(key)
+	w.New, err = json.Marshal(r)
+	w.Expires = r.pruneAt()
+	c.fail(key, err)
+}
+
+func (c *change) remove(key string) { c.load(key).New = nil }
+
+func (c *change) commit() error {
+	var writes []Write
+	changed := false
+	for _, key := range slices.Sorted(maps.Keys(c.writes)) {
+		if w := c.writes[key]; w.Old != nil || w.New != nil {
+			writes, changed = append(writes, *w), changed || !bytes.Equal(w.Old, w.New)
+		}
+	}
+	if !changed {
+		return nil
+	}
+	return c.store.Commit(c.ctx, writes)
+}
+
+// update runs edit, again if need be, until what it read and wrote commits as a whole. An edit may only read.
+func (ap *AccessPoint) update(ctx context.Context, edit func(*change) error) error {
+	var told Notice
+	for attempt := range maxAttempts {
+		c := ap.begin(ctx)
+		if err := edit(c); c.err != nil {
+			return c.err
+		} else if err != nil {
+			return err
+		}
+		// A crash here repeats a notice. The other order would lose one.
+		if c.notice != nil && *c.notice != told && ap.config.Notify != nil {
+			told = *c.notice
+			if err := ap.config.Notify(ctx, told); err != nil {
+				return fmt.Errorf("Config.Notify: %w", err)
+			}
+		}
+		if err := c.commit(); !errors.Is(err, ErrConflict) {
+			ap.prune(ctx, c.now)
+			return err
+		}
+		time.Sleep(rand.N(time.Duration(attempt+1) * time.Millisecond))
+	}
+	return ErrConflict
+}
+
+// prune runs at most once a minute, on a request, so that an access point has no goroutine to stop.
+func (ap *AccessPoint) prune(ctx context.Context, now time.Time) {
+	if minute := now.Unix() / 60; ap.pruned.Swap(minute) != minute {
+		if err := ap.config.Store.Prune(ctx, now); err != nil {
+			ap.config.Log.Warn("cannot prune the store", "error", err)
+		}
+	}
+}

@@ -1,0 +1,191 @@
+package program
+
+import (
+	"context"
+	"crypto/x509"
+	"encoding/asn1"
+	"errors"
+	"net/http"
+	"slices"
+
+	"github.com/epassca/epassca/internal/certpath"
+	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+// Trust says whose signatures a program accepts.
+type Trust struct {
+	// Roots are the appliance's own topmost CAs: its root.pem, or its issuing.pem if it runs under someone else's
+	// root. Keep replaced ones for as long as their evidence.
+	Roots []*x509.Certificate
+	// Intermediates may appear on a path. Cross-certificates go here, to save looking for them.
+	Intermediates []*x509.Certificate
+	// Policies are the acceptable ones, as the appliance numbers them. The default is those of the program's own
+	// signing certificate, which are an epass's unless the operator has set either profile's.
+	Policies []x509.OID
+	// EpassName is the base_name of the appliance's epass profile, such as "/O=Example/OU=epass". The default is the
+	// one that 'epassca init' writes.
+	EpassName string
+	// Partners accepts people from cross-certified PKIs, under a policy that is mapped to one of Policies.
+	Partners bool
+}
+
+// ReadCertificates reads a file of certificates: PEM, DER or PKCS#7.
+func ReadCertificates(path string) ([]*x509.Certificate, error) {
+	certs, err := pkifile.ReadCertificates(path)
+	return certs, ErrInvalid.from(err)
+}
+
+// partnerPrefix starts the subject of someone from another PKI. No MBUN has a colon.
+const partnerPrefix = "partner:"
+
+// namespace tells the appliance's own names, as DER, from all others.
+type namespace struct{ base, epass []byte }
+
+// parentName returns a name without its last RDN, or nil if that leaves nothing.
+func parentName(name []byte) []byte {
+	var rdns []asn1.RawValue
+	if _, err := asn1.Unmarshal(name, &rdns); err != nil || len(rdns) < 2 {
+		return nil
+	}
+	parent, _ := asn1.Marshal(rdns[:len(rdns)-1]) // nil matches no name
+	return parent
+}
+
+func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(parentName(subject), n.base) }
+
+var oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
+
+// allOurs reports whether a path passes through the appliance's own CAs only. They are named directly under its base
+// name, which no partner may use. A cross-certificate also shows itself by the constraints that say so.
+func (n namespace) allOurs(path []certpath.Link) bool {
+	for _, link := range path[1:] {
+		ca, err := x509.ParseCertificate(link.Raw)
+		if err != nil || !n.namesOurCA(ca.RawSubject) {
+			return false
+		}
+		constrained := len(ca.PolicyMappings) > 0
+		for _, extension := range ca.Extensions {
+			constrained = constrained || extension.Id.Equal(oidNameConstraints)
+		}
+		if constrained && link.Status != certpath.SourceAnchor {
+			return false
+		}
+	}
+	return true
+}
+
+// subjectOf returns the MBUN, or the partner's subject, that a valid path from leaf certifies for signing.
+func (n namespace) subjectOf(leaf *x509.Certificate, path []certpath.Link) (string, error) {
+	// RFC 5280, section 4.2.1.3.
+	if leaf.IsCA || len(path) < 2 || leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
+		return "", errUntrusted.saying("the certificate is not a person's signing certificate")
+	}
+	if n.allOurs(path) {
+		mbun := leaf.Subject.CommonName
+		if !wire.IsMBUN(mbun) || !dn.Equal(leaf.RawSubject, dn.AppendCN(n.epass, mbun)) {
+			return "", errUntrusted.saying("the certificate is not an epass")
+		}
+		return mbun, nil
+	}
+	issuer, err := x509.ParseCertificate(path[1].Raw)
+	if err != nil || len(leaf.Subject.Names) == 0 || dn.HasPrefix(leaf.RawSubject, n.base) || dn.HasPrefix(leaf.RawIssuer, n.base) {
+		return "", errUntrusted.saying("a partner's certificate needs a name and an issuer of its own")
+	}
+	// Behind a bridge, one partner may be able to copy another's names, but it cannot sign with the other's key. Both
+	// parts are DER, so the join is unambiguous.
+	return partnerPrefix + digest(string(issuer.RawSubjectPublicKeyInfo)+string(leaf.RawSubject)), nil
+}
+
+func rawOf(certs []*x509.Certificate) [][]byte {
+	raw := make([][]byte, len(certs))
+	for i, cert := range certs {
+		raw[i] = cert.Raw
+	}
+	return raw
+}
+
+func (ap *AccessPoint) setUpTrust() (err error) {
+	c, trust := &ap.config, &ap.config.Trust
+	own := c.Keys.SigningCertificate
+	ap.names.base = parentName(own.RawIssuer)
+	if !slices.ContainsFunc(trust.Roots, func(root *x509.Certificate) bool { return ap.names.namesOurCA(root.RawSubject) }) {
+		return ErrInvalid.saying("Trust.Roots must hold a CA of the appliance that certified the program, %s", dn.Format(ap.names.base))
+	}
+	if trust.EpassName == "" {
+		trust.EpassName = dn.Format(ap.names.base) + "/OU=epass"
+	}
+	if ap.names.epass, err = dn.Parse(trust.EpassName); err != nil {
+		return ErrInvalid.saying("Trust.EpassName: %v", err)
+	}
+	if !dn.HasPrefix(parentName(ap.names.epass), ap.names.base) {
+		return ErrInvalid.saying("Trust.EpassName must lie under %s", dn.Format(ap.names.base))
+	}
+	if len(trust.Policies) == 0 {
+		trust.Policies = own.Policies
+	}
+	if len(trust.Policies) == 0 {
+		return ErrInvalid.saying("Trust.Policies is required, since the program's certificate names no policy")
+	}
+
+	cached := certpath.Config{
+		Anchors: rawOf(trust.Roots), Intermediates: rawOf(trust.Intermediates), Policies: trust.Policies, RequireExplicitPolicy: true,
+		MaxCacheAge: c.StatusMaxAge, HTTPClient: &http.Client{Transport: c.Transport}, Now: c.Now,
+	}
+	unchecked := cached
+	unchecked.Revocation, unchecked.RequireExplicitPolicy = certpath.NoRevocation, false
+	if c.CRLOnly {
+		cached.Revocation = certpath.CRLOnly
+	}
+	if ap.cached, err = certpath.New(cached); err != nil {
+		return ErrInvalid.from(err)
+	}
+	if ap.own, err = certpath.New(unchecked); err != nil {
+		return ErrInvalid.from(err)
+	}
+	// Fetching a CRL for each signature would tell the CA when, and roughly whom.
+	if ap.fresh = ap.cached; !c.CRLOnly {
+		cached.MaxCacheAge = -1
+		ap.fresh, err = certpath.New(cached)
+	}
+	return ErrInvalid.from(err)
+}
+
+// signer is someone whose certificate has just been accepted.
+type signer struct {
+	subject string
+	// key is the digest of the public key.
+	key   string
+	proof certpath.Proof
+}
+
+func (ap *AccessPoint) acceptSigner(ctx context.Context, chain []*x509.Certificate) (*signer, error) {
+	result, err := validate(ctx, ap.fresh, rawOf(chain))
+	if err != nil {
+		return nil, err
+	}
+	subject, err := ap.names.subjectOf(chain[0], result.Path)
+	if err != nil {
+		return nil, err
+	}
+	if !wire.IsMBUN(subject) && !ap.config.Trust.Partners {
+		return nil, errUntrusted.saying("the program accepts no partner's certificate")
+	}
+	return &signer{subject, digest(string(chain[0].RawSubjectPublicKeyInfo)), result.Proof}, nil
+}
+
+// validate names the rule that failed and not the certificate, whose subject must stay out of logs.
+func validate(ctx context.Context, v *certpath.Validator, chain [][]byte) (*certpath.Result, error) {
+	result, err := v.Validate(ctx, certpath.Request{Certificate: chain[0], Intermediates: chain[1:]})
+	refusal, refused := errors.AsType[*certpath.Error](err)
+	switch {
+	case !refused:
+		return result, err
+	case errors.Is(err, certpath.ErrRevoked):
+		return nil, errRevoked
+	case errors.Is(err, certpath.ErrStatusUnavailable):
+		return nil, errUnavailable.saying("no OCSP answer or CRL gives the certificate's status")
+	}
+	return nil, errUntrusted.saying("the certificate's path fails the rule %q", refusal.Rule)
+}
