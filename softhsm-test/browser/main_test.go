@@ -160,8 +160,8 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 
 func contains(t testing.TB, text, part string) {
 	t.Helper()
-	if !strings.Contains(text, part) {
-		t.Errorf("no %q in:\n%s", part, text)
+	if err := says(text, part); err != nil {
+		t.Error(err)
 	}
 }
 
@@ -176,3 +176,10 @@ func serial(e *holder.Epass) string { return fmt.Sprintf("%x", e.Certificate.Ser
 
 // importModule is a JavaScript function that imports one of the pages' modules.
 const importModule = `(name => import(new URL(name, document.querySelector("script[type=module]").src)))`
+
+func says(text, part string) error {
+	if !strings.Contains(text, part) {
+		return fmt.Errorf("no %q in:\n%s", part, text)
+	}
+	return nil
+}

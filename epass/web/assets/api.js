@@ -34,16 +34,15 @@ async function attempt(url, init) {
   return { refusal, lost };
 }
 
-/** @param {string} url @param {RequestInit} init @param {boolean} changes */
-async function persist(url, init, changes) {
-  // Not even a refusal settles what an earlier attempt did: the account may have moved on since.
-  let unknown = false;
+/** @param {string} url @param {RequestInit} init @param {{unknown: boolean}} [outcome] of a change, over all its tries */
+async function persist(url, init, outcome) {
   for (let n = 1; ; n++) {
     const { result, refusal, lost } = await attempt(url, init);
     if (!refusal) return result;
-    unknown ||= Boolean(lost);
+    // Not even a refusal settles what an earlier attempt did: the account may have moved on since.
+    if (outcome && lost) outcome.unknown = true;
     if (n === attempts || !(lost || ["rate-limited", "changed-meanwhile"].includes(refusal.code))) {
-      refusal.outcomeUnknown = unknown && changes;
+      refusal.outcomeUnknown = Boolean(outcome?.unknown);
       throw refusal;
     }
     await new Promise((resolve) => setTimeout(resolve, firstPause << (n - 1)));
@@ -51,11 +50,11 @@ async function persist(url, init, changes) {
 }
 
 /** @param {string} url @param {RequestCache} [cache] */
-export const get = (url, cache) => persist(url, { cache }, false);
+export const get = (url, cache) => persist(url, { cache });
 
 /** Sends a request that changes nothing. @param {string} path @param {object} request */
 export function ask(path, request) {
-  return persist(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(request) }, false);
+  return persist(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(request) });
 }
 
 /**
@@ -66,5 +65,6 @@ export async function change(path, request, key) {
   const body = JSON.stringify(request);
   const headers = new Headers({ "Content-Type": "application/json" });
   if (key) headers.set("Epass-Signature", await sign(key, `epassca request v1\0${path}\0${body}`));
-  return () => persist(path, { method: "POST", headers, body }, true);
+  const outcome = { unknown: false };
+  return () => persist(path, { method: "POST", headers, body }, outcome);
 }

@@ -24,7 +24,10 @@ export function el(tag, attributes, ...children) {
 /** @param {string} action names it for tests @param {Phrase} label @param {() => void} act */
 export function button(action, label, act, style = "secondary") {
   const element = el("button", { type: "button", class: style, "data-action": action }, label);
-  element.addEventListener("click", () => act());
+  element.addEventListener("click", () => {
+    // While a change is under way, leaving the view would hide its outcome.
+    if (!element.closest("main")?.querySelector(".changing")) act();
+  });
   return element;
 }
 

@@ -1,6 +1,6 @@
 // Forms and their controls. Script builds them and the policy says form-action 'none', so none can be submitted.
 
-import { actions, button, el } from "./dom.js";
+import { actions, button, el, p } from "./dom.js";
 import { textNode } from "./language.js";
 import { explain, fieldOf } from "./problems.js";
 import { Refusal } from "./refusal.js";
@@ -83,6 +83,7 @@ export function form({ label, submit, working = words.working, unknown, beside, 
   const setBusy = (now) => {
     busy = now;
     element.classList.toggle("busy", now);
+    element.classList.toggle("changing", now && Boolean(unknown));
     // A disabled button would lose the focus.
     buttons.firstElementChild?.setAttribute("aria-disabled", String(now));
     status.replaceChildren(now ? textNode(working) : "");
@@ -105,8 +106,6 @@ export function form({ label, submit, working = words.working, unknown, beside, 
       setBusy(false);
     }
   });
-  // While a change is under way, leaving would hide its outcome.
-  element.addEventListener("click", (event) => busy && event.stopPropagation(), { capture: true });
   return element;
 }
 
@@ -126,7 +125,7 @@ function read(element) {
  */
 function showError(element, buttons, refusal, unknown) {
   const attributes = { id: "error", class: "error", role: "alert", tabindex: "-1", "data-code": refusal.code };
-  const message = el("p", attributes, explain(refusal), refusal.outcomeUnknown && unknown && el("span", {}, " ", unknown));
+  const message = el("div", attributes, p(explain(refusal)), refusal.outcomeUnknown && unknown && p(unknown));
   const control = element.elements.namedItem(fieldOf(refusal));
   if (!(control instanceof HTMLElement)) {
     buttons.before(message);

@@ -50,7 +50,8 @@ function showFailure(title, error, more) {
 const fragment = takeFragment();
 startFrame();
 watchIdleness(() => {
-  if (!document.querySelector("[data-view=failure]")) showSignIn(words.clearedWhenIdle);
+  const view = document.querySelector("main")?.dataset.view;
+  if (view && view !== "failure") showSignIn(view === "code" ? words.codeClearedWhenIdle : words.clearedWhenIdle);
 });
 
 // A link that is opened in this same tab changes only the fragment.

@@ -36,6 +36,10 @@ export const words = {
     "To protect you, the page was cleared after ten minutes without activity.",
     "Pour vous protéger, la page a été effacée après dix minutes d’inactivité.",
   ),
+  codeClearedWhenIdle: both(
+    "To protect you, your recovery code was cleared from the page after ten minutes. It still works. If you had not saved it, sign in on this site’s front page and get a new one.",
+    "Pour vous protéger, votre code de récupération a été effacé de la page après dix minutes. Il reste valide. Si vous ne l’aviez pas conservé, connectez-vous à l’accueil de ce site pour en obtenir un nouveau.",
+  ),
 
   // Signing in.
   signInTitle: both("Sign in with your epass", "Connectez-vous avec votre epass"),
