@@ -36,7 +36,7 @@ func crlListCommand(a *app) *cobra.Command {
 		Example: "  epassca crl list",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			list, err := call(cmd.Context(), a, adminapi.CRLList, adminapi.CRLNames{})
+			list, err := call(cmd.Context(), a, adminapi.CRLList, adminapi.Names{})
 			if err != nil {
 				return err
 			}
@@ -53,7 +53,7 @@ func crlPublishCommand(a *app) *cobra.Command {
   epassca crl publish issuing-1-full`,
 		ValidArgsFunction: a.completeCRL,
 		RunE: func(cmd *cobra.Command, names []string) error {
-			list, err := call(cmd.Context(), a, adminapi.CRLPublish, adminapi.CRLNames{Names: names})
+			list, err := call(cmd.Context(), a, adminapi.CRLPublish, adminapi.Names{Names: names})
 			if err != nil {
 				return err
 			}
@@ -63,7 +63,7 @@ func crlPublishCommand(a *app) *cobra.Command {
 }
 
 func (a *app) completeCRL(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
-	list, _ := call(cmd.Context(), a, adminapi.CRLList, adminapi.CRLNames{}) // with no daemon there is nothing to offer
+	list, _ := call(cmd.Context(), a, adminapi.CRLList, adminapi.Names{}) // with no daemon there is nothing to offer
 	for _, c := range list.CRLs {
 		names = append(names, c.Name)
 	}

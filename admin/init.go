@@ -58,6 +58,7 @@ That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-sourc
 	f.StringVar(&o.PINFile, "pin-file", "", "`file` that holds the token's PIN, now and whenever the daemon starts")
 	f.StringVar(&rootToken, "root-token", "", "PKCS#11 `URI` of a second token for an offline root")
 	f.StringVar(&o.RootPINFile, "root-pin-file", "", "`file` that holds the root token's PIN")
+	f.BoolVar(&o.Subordinate, "subordinate", false, "make no root: write a request for an outside root, whose answer goes to 'epassca ca import'")
 	f.StringSliceVar(&o.Policies, "policy-oid", nil, "certificate policy `OID`; repeat for several (with --softhsm, "+examplePolicy+" by default)")
 	f.Var(parsed(&o.BaseName, "name", "/O=epassca", canonicalName), "base-name", "what the names of the CAs and of every epass start with")
 	f.Var(parsed(&o.PublicURL, "URL", "http://127.0.0.1:8080", config.ParseURL), "public-url", "where relying parties find OCSP, CRLs and CA certificates")
@@ -89,6 +90,8 @@ func completeInit(o *daemon.InitOptions, rootToken string) (err error) {
 		return usagef("choose the token with either --softhsm or --token")
 	case o.SoftHSM && (rootToken != "" || o.PINFile != ""):
 		return usagef("--root-token and --pin-file go with --token, not with --softhsm")
+	case o.Subordinate && rootToken != "":
+		return usagef("--subordinate makes no root, so it takes no --root-token")
 	case !o.SoftHSM && len(o.Policies) == 0:
 		return usagef("--token needs --policy-oid: the policy under which you issue")
 	case o.PublicURL.Scheme != "http":
@@ -125,13 +128,21 @@ func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
 	result := struct {
 		Dir       string `json:"dir"`
 		Config    string `json:"config"`
-		Root      string `json:"root"`
-		Issuing   string `json:"issuing"`
+		Root      string `json:"root,omitempty"`
+		Issuing   string `json:"issuing,omitempty"`
+		Request   string `json:"request,omitempty"`
 		PublicURL string `json:"public_url"`
 		EpassURL  string `json:"epass_url"`
 	}{
-		o.Dir, filepath.Join(o.Dir, config.FileName), filepath.Join(o.Dir, daemon.RootFile), filepath.Join(o.Dir, daemon.IssuingFile),
+		o.Dir, filepath.Join(o.Dir, config.FileName), filepath.Join(o.Dir, daemon.RootFile), filepath.Join(o.Dir, daemon.IssuingFile), "",
 		cfg.Public.URL.String(), cfg.Epass.URL.String(),
+	}
+	if o.Subordinate {
+		result.Root, result.Issuing, result.Request = "", "", filepath.Join(o.Dir, daemon.RequestFile)
+		return a.report(result, func(p *page) {
+			p.linef("Made an appliance in %s. Have the outside root sign %s, and then run:", o.Dir, result.Request)
+			p.linef("  epassca ca import --dir %s CERTIFICATE ROOT", o.Dir)
+		})
 	}
 	return a.report(result, func(p *page) {
 		p.linef("Made an appliance in %s.", o.Dir)

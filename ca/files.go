@@ -2,6 +2,7 @@ package ca
 
 import (
 	"context"
+	"crypto/x509"
 	"strings"
 
 	"github.com/epassca/epassca/internal/fault"
@@ -31,12 +32,38 @@ func (a *Authority) File(ctx context.Context, name string) (data []byte, mediaTy
 }
 
 // bundle returns the CA certificates in force that were issued to issuer, or else by it.
-func (a *Authority) bundle(_ context.Context, issuer *Issuer, issuedTo bool) ([][]byte, error) {
-	var certs [][]byte
-	for _, i := range a.Issuers() {
-		if (issuedTo && i.Name == issuer.Name) || (!issuedTo && i.Parent == issuer.Name && !i.Revoked) {
-			certs = append(certs, i.Certificate.Raw)
+func (a *Authority) bundle(ctx context.Context, issuer *Issuer, issuedTo bool) (certs [][]byte, err error) {
+	v := a.view.Load()
+	add := func(c *x509.Certificate, to, by string) {
+		if ((issuedTo && to == issuer.Name) || (!issuedTo && by == issuer.Name)) && !a.Now().After(c.NotAfter) {
+			certs = append(certs, c.Raw)
 		}
 	}
-	return certs, nil
+	for _, i := range v.issuers {
+		if !i.Revoked {
+			add(i.Certificate, i.Name, i.Parent)
+		}
+	}
+	for _, l := range v.links {
+		add(l.certificate, issuerName(roleRoot, l.To), issuerName(roleRoot, l.From))
+	}
+	crosses, err := a.Crosses(ctx)
+	for _, c := range crosses {
+		if c.Active() && c.Direction == Received {
+			add(c.Certificate, c.CA, "")
+		} else if c.Active() {
+			add(c.Certificate, "", c.CA)
+		}
+	}
+	return certs, err
+}
+
+// Links returns the certificates in force by which our roots certify each other.
+func (a *Authority) Links() (certs []*x509.Certificate) {
+	for _, l := range a.view.Load().links {
+		if !a.Now().After(l.certificate.NotAfter) {
+			certs = append(certs, l.certificate)
+		}
+	}
+	return certs
 }

@@ -189,7 +189,13 @@ func (a *Authority) reload(ctx context.Context) error {
 
 // Current returns the CA that signs new certificates, or the reason why none can.
 func (a *Authority) Current() (*Issuer, error) {
-	i := a.view.Load().newest(roleIssuing)
+	var i *Issuer
+	// The newest that has begun: a clock that jumped ahead and came back may have left one from the future.
+	for _, next := range a.view.Load().issuers {
+		if !next.Root && (i == nil || !a.Now().Before(next.Certificate.NotBefore)) {
+			i = next
+		}
+	}
 	if i == nil {
 		return nil, fault.New(fault.Unavailable, "no-issuer", "the issuing CA has no certificate yet").
 			WithHint("have the outside root sign issuing.csr, then run 'epassca ca import'")

@@ -1,10 +1,14 @@
 package ca
 
 import (
+	"bytes"
 	"context"
 	"crypto"
 	"crypto/x509"
+	"errors"
 	"fmt"
+	"strconv"
+	"time"
 
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/fault"
@@ -15,9 +19,17 @@ import (
 // An order is a set of drafts that change the hierarchy together once they are signed. With the keys at hand that
 // happens at once; for an offline root the order waits in the store while a ceremony signs it.
 type order struct {
-	Purpose string `json:"purpose"`
-	Items   []item `json:"items"`
+	Purpose string    `json:"purpose"`
+	Created time.Time `json:"created"`
+	// Items start with what the order is mainly for.
+	Items []item `json:"items"`
 }
+
+// The uses of an item that is not a certificate.
+const (
+	useCRL     = "crl"
+	useRequest = "request"
+)
 
 // item is one draft, its signer, and what the result becomes.
 type item struct {
@@ -35,6 +47,8 @@ type item struct {
 	Issuer         *issuerRecord `json:"issuer,omitempty"`
 	ResponderKeyID []byte        `json:"responder_key_id,omitempty"`
 	Link           *linkRecord   `json:"link,omitempty"`
+	Cross          *crossRecord  `json:"cross,omitempty"`
+	CRL            *store.CRL    `json:"crl,omitempty"`
 }
 
 func newItem(use string, tbs []byte, signer *Issuer) item {
@@ -116,9 +130,18 @@ func (a *Authority) rearrange(ctx context.Context, base store.Change, edit func(
 }
 
 func (a *Authority) applyItem(ctx context.Context, h *hierarchy, change *store.Change, it item, der []byte) error {
+	switch it.Use {
+	case useRequest:
+		change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "cross.request", audit.Detail{"ca": it.Signer, "sha256": audit.Digest(der)}))
+		return nil
+	case useCRL:
+		return a.applyCRL(ctx, change, *it.CRL, der)
+	}
 	cert, err := x509.ParseCertificate(der)
 	if err != nil {
 		return err
+	} else if a.Now().After(cert.NotAfter) {
+		return outdated("a certificate in it has expired")
 	}
 	c := a.record(cert, der, it.Signer, it.Use, it.Partition)
 	change.Certificates = append(change.Certificates, c)
@@ -130,16 +153,50 @@ func (a *Authority) applyItem(ctx context.Context, h *hierarchy, change *store.C
 		return a.addIssuer(ctx, h, change, r)
 	case it.Link != nil:
 		h.Links = append(h.Links, linkRecord{From: it.Link.From, To: it.Link.To, Certificate: der})
+	case it.Cross != nil:
+		r := *it.Cross
+		r.Certificate = der
+		a.addCross(ctx, change, store.Document{}, r)
 	case it.ResponderKeyID != nil:
 		r := h.find(it.Signer)
+		if known := a.Issuer(it.Signer); known != nil && known.Responder == nil && bytes.Equal(r.ResponderKeyID, it.ResponderKeyID) {
+			return outdated("the responder whose key it certifies has been revoked since")
+		}
 		r.Responder, r.ResponderKeyID = der, it.ResponderKeyID
 	}
 	return nil
 }
 
+func outdated(why string) error {
+	return fault.New(fault.Conflict, "ceremony-outdated", "the result is out of date: %s", why).
+		WithHint("cancel it with 'epassca ceremony cancel', and make a new request")
+}
+
+func (a *Authority) applyCRL(ctx context.Context, change *store.Change, crl store.CRL, der []byte) error {
+	previous, err := a.store.CRL(ctx, crl.Name)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return err
+	} else if previous.Number >= crl.Number {
+		return outdated("a later " + crl.Name + " has been imported")
+	} else if a.Now().After(crl.NextUpdate) {
+		return outdated(crl.Name + " has lapsed")
+	}
+	crl.DER, crl.Size = der, len(der)
+	change.CRLs = append(change.CRLs, store.CRLWrite{CRL: crl, Replaces: previous.Number})
+	change.Audit = append(change.Audit, a.PublishEntry(ctx, crl))
+	return nil
+}
+
+// PublishEntry returns the audit entry that has to be committed with a CRL.
+func (a *Authority) PublishEntry(ctx context.Context, crl store.CRL) audit.Entry {
+	return audit.New(ctx, a.Now(), "crl.publish", audit.Detail{
+		"name": crl.Name, "number": strconv.FormatUint(crl.Number, 10), "sha256": audit.Digest(crl.DER),
+	})
+}
+
 func (a *Authority) addIssuer(ctx context.Context, h *hierarchy, change *store.Change, r issuerRecord) error {
 	if h.find(r.name()) != nil {
-		return fault.New(fault.Conflict, "issuer-exists", "%s has been made by another request meanwhile", r.name())
+		return outdated(r.name() + " has been made by another request")
 	}
 	h.Issuers = append(h.Issuers, r)
 	change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "ca.add", audit.Detail{"name": r.name(), "sha256": audit.Digest(r.Certificate)}))

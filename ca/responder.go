@@ -28,11 +28,11 @@ func (a *Authority) delegates(issuer *Issuer) bool {
 	return issuer.Offline || a.cfg.OCSP.Signer == config.SignerDelegated
 }
 
-// Maintain does what is due: it renews responder certificates at half their life.
+// Maintain does what is due: it replaces the issuing CA in time, and renews responder certificates at half their life.
 func (a *Authority) Maintain(ctx context.Context) error {
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
-	return a.renewResponders(ctx, a.keys.generate)
+	return errors.Join(a.rollIfDue(ctx), a.renewResponders(ctx, a.keys.generate))
 }
 
 func (a *Authority) renewResponders(ctx context.Context, generate keySource) error {

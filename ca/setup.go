@@ -24,6 +24,12 @@ func SetupKey(token *hsm.Token, seed []byte, name string, alg hsm.Algorithm, usa
 	return id, pub, nil
 }
 
+func setupKeys(token *hsm.Token, seed []byte) keySource {
+	return func(name string, alg hsm.Algorithm) ([]byte, crypto.PublicKey, error) {
+		return SetupKey(token, seed, name, alg, hsm.Sign)
+	}
+}
+
 // Setup makes the first root and issuing CA, with their responders, in an empty store. The root is offline if
 // o.RootToken is set.
 func Setup(ctx context.Context, o Options, seed []byte) (*Authority, error) {
@@ -40,9 +46,7 @@ func Setup(ctx context.Context, o Options, seed []byte) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	generate := func(name string, alg hsm.Algorithm) ([]byte, crypto.PublicKey, error) {
-		return SetupKey(o.Token, seed, name, alg, hsm.Sign)
-	}
+	generate := setupKeys(o.Token, seed)
 	id, pub, err := generate(issuerName(roleIssuing, 1), o.Config.CA.IssuingAlgorithm)
 	if err != nil {
 		return nil, err

@@ -33,11 +33,15 @@ func (a *Authority) caSubject(role string, generation int) []byte {
 // repository returns the subjectInfoAccess extension that points at the CA certificates which a CA has issued
 // (RFC 5280, section 4.2.2.2).
 func (a *Authority) repository(issuer string) pkix.Extension {
+	return repositoryAt(a.fileURL(issuer, fileIssuedBy))
+}
+
+func repositoryAt(url string) pkix.Extension {
 	var b cryptobyte.Builder
 	b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
 		b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
 			b.AddASN1ObjectIdentifier(oidCARepository)
-			b.AddASN1(tag.Tag(6).ContextSpecific(), func(b *cryptobyte.Builder) { b.AddBytes([]byte(a.fileURL(issuer, fileIssuedBy))) })
+			b.AddASN1(tag.Tag(6).ContextSpecific(), func(b *cryptobyte.Builder) { b.AddBytes([]byte(url)) })
 		})
 	})
 	return pkix.Extension{Id: oidSubjectInfoAccess, Value: b.BytesOrPanic()}
@@ -71,14 +75,18 @@ func (a *Authority) rootItem(r issuerRecord, pub crypto.PublicKey) (item, *Issue
 	return it, root, lintDraft(tbs, pub)
 }
 
-// issuingItem drafts an issuing CA under root.
-func (a *Authority) issuingItem(root *Issuer, generation int, keyID []byte, pub crypto.PublicKey) (item, error) {
+func (a *Authority) issuingTemplate(generation int) *x509.Certificate {
 	start := midnight(a.Now())
-	it, err := a.certificateItem(profileIssuing, &x509.Certificate{
+	return &x509.Certificate{
 		RawSubject: a.caSubject(roleIssuing, generation),
 		NotBefore:  start, NotAfter: a.cfg.CA.IssuingValidity.After(start),
 		KeyUsage: caUsage, IsCA: true, MaxPathLenZero: true, Policies: a.cfg.CA.Policies,
-	}, pub, root, ARLPartition)
+	}
+}
+
+// issuingItem drafts an issuing CA under root.
+func (a *Authority) issuingItem(root *Issuer, generation int, keyID []byte, pub crypto.PublicKey) (item, error) {
+	it, err := a.certificateItem(profileIssuing, a.issuingTemplate(generation), pub, root, ARLPartition)
 	it.Issuer = &issuerRecord{Role: roleIssuing, Generation: generation, KeyID: keyID, Parent: root.Name}
 	return it, err
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/epassca/epassca/ca"
@@ -174,10 +173,8 @@ func (p *Publisher) issue(ctx context.Context, s scope) error {
 	}
 	h.Size = len(h.DER)
 	err = p.store.Commit(ctx, &store.Change{
-		CRLs: []store.CRLWrite{{CRL: h.CRL, Replaces: previous.Number}},
-		Audit: []audit.Entry{audit.New(ctx, h.ThisUpdate, "crl.publish", audit.Detail{
-			"name": h.Name, "number": strconv.FormatUint(h.Number, 10), "sha256": audit.Digest(h.DER),
-		})},
+		CRLs:  []store.CRLWrite{{CRL: h.CRL, Replaces: previous.Number}},
+		Audit: []audit.Entry{p.ca.PublishEntry(ctx, h.CRL)},
 	})
 	if err != nil {
 		p.outdated.Store(true) // the write may have happened all the same

@@ -5,6 +5,7 @@ package hsm
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -43,6 +44,7 @@ type Token struct {
 	log         *slog.Logger
 	module      *module
 	credential  *credential
+	identity    string
 
 	state atomic.Pointer[state] // written by Open, then by the monitor alone
 	keys  keyring
@@ -101,10 +103,15 @@ func Open(c Config) (*Token, error) {
 		}
 		return nil, err
 	}
+	info := p.slot.info
+	t.identity = fmt.Sprintf("%s (%s, serial %s)", p.slot.label(), unpadded(info.Model), unpadded(info.SerialNumber))
 	t.state.Store(&state{pool: p})
 	t.goroutines.Go(func() { t.monitor(p) })
 	return t, nil
 }
+
+// Identity gives the label, model and serial number that the token had when it was opened.
+func (t *Token) Identity() string { return t.identity }
 
 // Close ends the sessions once the calls in flight have returned. If one hangs, Close reports that
 // after the time-out, and the module is finalised whenever the call does return.

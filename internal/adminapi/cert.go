@@ -8,7 +8,6 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -123,7 +122,7 @@ type Filter struct {
 
 func (f Filter) query(b *Backend) (store.Query, error) {
 	if f.Issuer != "" && b.CA.Issuer(f.Issuer) == nil {
-		return store.Query{}, fault.New(fault.NotFound, "unknown-issuer", "there is no CA %.64q", f.Issuer).WithHint("see 'epassca ca list'")
+		return store.Query{}, ca.UnknownIssuer(f.Issuer)
 	}
 	return store.Query{Profile: f.Profile, Issuer: f.Issuer, IssuedFrom: f.IssuedFrom, IssuedBefore: f.IssuedBefore}, nil
 }

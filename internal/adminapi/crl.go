@@ -19,8 +19,8 @@ var (
 	CRLPublish = define("crl/publish", crlPublish)
 )
 
-// CRLNames picks CRLs; none means all.
-type CRLNames struct {
+// Names picks things by name; none means all.
+type Names struct {
 	Names []string `json:"names,omitempty"`
 }
 
@@ -29,7 +29,7 @@ type CRLs struct {
 	CRLs []crl.Info `json:"crls"`
 }
 
-func crlList(ctx context.Context, b *Backend, in CRLNames) (CRLs, error) {
+func crlList(ctx context.Context, b *Backend, in Names) (CRLs, error) {
 	all, err := b.CRLs.List(ctx)
 	return CRLs{slices.DeleteFunc(all, func(i crl.Info) bool {
 		return len(in.Names) > 0 && !slices.Contains(in.Names, i.Name)
@@ -76,7 +76,7 @@ func crlShow(ctx context.Context, b *Backend, in CRLRequest) (CRLDetail, error) 
 	return out, err
 }
 
-func crlPublish(ctx context.Context, b *Backend, in CRLNames) (CRLs, error) {
+func crlPublish(ctx context.Context, b *Backend, in Names) (CRLs, error) {
 	if err := b.CRLs.Publish(ctx, in.Names...); err != nil {
 		return CRLs{}, err
 	}

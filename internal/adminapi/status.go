@@ -87,6 +87,11 @@ func status(ctx context.Context, b *Backend, _ None) (h Health, err error) {
 	if h.Counts, err = b.Store.Counts(ctx); err != nil {
 		return h, err
 	}
+	warnings, err := b.CA.Warnings(ctx)
+	if err != nil {
+		return h, err
+	}
+	h.Warnings = append(h.Warnings, warnings...)
 	now := b.CA.Now()
 	crls, err := b.CRLs.List(ctx)
 	if err != nil {

@@ -39,6 +39,9 @@ func ParsePeriod(s string) (Period, error) {
 // After returns the time one period after t.
 func (p Period) After(t time.Time) time.Time { return t.UTC().AddDate(p.years, 0, 0).Add(p.fixed) }
 
+// Before returns the time one period before t.
+func (p Period) Before(t time.Time) time.Time { return t.UTC().AddDate(-p.years, 0, 0).Add(-p.fixed) }
+
 // Duration returns the period's length, with a year as 365.25 days.
 func (p Period) Duration() time.Duration {
 	return time.Duration(p.years)*(365*day+6*time.Hour) + p.fixed

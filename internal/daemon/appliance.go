@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -28,6 +27,8 @@ import (
 const (
 	RootFile    = "root.pem"
 	IssuingFile = "issuing.pem"
+	// RequestFile exists while an outside root has yet to certify the next issuing CA.
+	RequestFile = "issuing.csr"
 )
 
 // PINVariable is the environment variable that may hold the token's PIN.
@@ -126,7 +127,7 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 	}
 	a.opened.add(held.Close)
 	// With the mark of an unfinished init gone, nothing can lead init to replace keys that have been used.
-	if err := os.Remove(cfg.Path(pendingFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := removeIfPresent(cfg.Path(pendingFile)); err != nil {
 		return nil, err
 	}
 	if a.Store, err = bolt.Open(cfg.Path(cfg.Database.Path)); err != nil {
@@ -177,8 +178,18 @@ func writeCertificates(dir string, authority *ca.Authority) error {
 			continue
 		}
 		if err := atomicfile.Replace(path, data, 0o644); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
+			return err
 		}
+	}
+	if request := authority.Awaited(); request != nil {
+		return atomicfile.Replace(filepath.Join(dir, RequestFile), pkifile.RequestPEM(request), 0o644)
+	}
+	return removeIfPresent(filepath.Join(dir, RequestFile))
+}
+
+func removeIfPresent(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -43,6 +42,8 @@ type InitOptions struct {
 	// RootToken, if set, gets the root's key. The configuration does not mention it.
 	RootToken   *hsm.URI
 	RootPINFile string
+	// Subordinate makes no root. The issuing CA waits for an outside root to sign RequestFile.
+	Subordinate bool
 	Prompt      Prompt
 }
 
@@ -76,7 +77,7 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := populate(ctx, options, seed); err != nil {
+	if err := populate(ctx, options, seed, o.Subordinate); err != nil {
 		return nil, err
 	}
 	if err := atomicfile.Create(cfg.Path(config.FileName), []byte(text), 0o600); err != nil {
@@ -139,9 +140,12 @@ func (o InitOptions) openParts(cfg *config.Config, opened *closers) (parts ca.Op
 			return parts, err
 		}
 		opened.add(parts.RootToken.Close)
+		if parts.RootToken.Identity() == parts.Token.Identity() {
+			return parts, fault.New(fault.Invalid, "same-token", "--root-token is the same token as --token, so the root would not be offline")
+		}
 	}
 	path := cfg.Path(cfg.Database.Path)
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := removeIfPresent(path); err != nil {
 		return parts, err
 	}
 	db, err := bolt.Create(path)
@@ -179,8 +183,12 @@ func makeSoftHSM(cfg *config.Config) error {
 }
 
 // populate makes the keys, the certificates and the roots' first CRLs.
-func populate(ctx context.Context, o ca.Options, seed []byte) error {
-	authority, err := ca.Setup(ctx, o, seed)
+func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) error {
+	setup := ca.Setup
+	if subordinate {
+		setup = ca.SetupSubordinate
+	}
+	authority, err := setup(ctx, o, seed)
 	if err != nil {
 		return err
 	}

@@ -56,8 +56,7 @@ type listener struct {
 
 // Serve runs the appliance until ctx ends, and then lets requests under way finish.
 func (a *Appliance) Serve(ctx context.Context) error {
-	if len(a.CA.Issuers()) == 0 {
-		_, err := a.CA.Current()
+	if issuer, err := a.CA.Current(); issuer == nil {
 		return err
 	}
 	b, err := a.backend(ctx)

@@ -3,6 +3,8 @@ package pkifile
 import (
 	"crypto"
 	"crypto/x509"
+
+	"github.com/epassca/epassca/internal/fault"
 )
 
 // ParseCertificatesDER returns each certificate in data, in order, without decoding it. Path validation reads
@@ -70,6 +72,16 @@ func ParseRequest(data []byte) (*x509.CertificateRequest, error) {
 // ReadRequest is ParseRequest for a file.
 func ReadRequest(path string) (*x509.CertificateRequest, error) {
 	return readWith(path, MaxRequestSize, ParseRequest)
+}
+
+// ReadRequestOrCertificate returns the DER of the only PKCS#10 request in a file, or else of its only certificate.
+func ReadRequestOrCertificate(path string) ([]byte, error) {
+	return readWith(path, MaxCertificatesSize, func(data []byte) ([]byte, error) {
+		if der, err := pickOne(data, MaxCertificatesSize, kindRequest, "certificate requests"); fault.Code(err) != "wrong-file-kind" {
+			return der, err
+		}
+		return pickOne(data, MaxCertificatesSize, kindCertificate, "certificates")
+	})
 }
 
 // ParseCRLs returns the DER of each CRL in data, at least one.

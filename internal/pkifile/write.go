@@ -18,6 +18,11 @@ func CertificatePEM(der ...[]byte) []byte {
 	return out
 }
 
+// RequestPEM returns a PKCS#10 request as PEM.
+func RequestPEM(der []byte) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: der})
+}
+
 // CertsOnly returns a certs-only CMS message (RFC 8551 section 3.8), the content of a .p7c file. Being DER, it
 // holds each certificate once and in sorted order.
 func CertsOnly(der ...[]byte) ([]byte, error) {

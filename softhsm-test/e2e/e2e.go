@@ -24,7 +24,7 @@ import (
 )
 
 // Patience bounds every wait. It is long, because a loaded machine must not fail a test.
-const Patience = 2 * time.Minute
+const Patience = time.Minute
 
 var (
 	binDir string

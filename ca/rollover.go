@@ -1,0 +1,196 @@
+package ca
+
+import (
+	"bytes"
+	"context"
+	"crypto"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/epassca/epassca/internal/ceremony"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/signing"
+)
+
+// rolloverMargin is how long before an epass would be cut short the issuing CA is replaced.
+const rolloverMargin = 30 * day
+
+// lastFullEpass returns the last day on which a CA that ends at notAfter can give an epass its whole lifetime.
+func (a *Authority) lastFullEpass(notAfter time.Time) time.Time {
+	return a.profiles[ProfileEpass].validity.Before(notAfter)
+}
+
+// signingRoot returns the root that signs new CA certificates.
+func (a *Authority) signingRoot() (*Issuer, error) {
+	root := a.view.Load().newest(roleRoot)
+	if root == nil {
+		return nil, fault.New(fault.Conflict, "no-root", "this appliance runs under an outside root, and only a root of its own can do this")
+	}
+	return root, a.usable(root)
+}
+
+// RollIssuing makes the next issuing CA, which signs all new certificates from then on. The old one signs status
+// until it expires, which none of its certificates outlives. Under an outside root, the outcome is a request.
+func (a *Authority) RollIssuing(ctx context.Context, expectCeremony bool) (Outcome, error) {
+	a.arranging.Lock()
+	defer a.arranging.Unlock()
+	if a.view.Load().newest(roleRoot) != nil {
+		return a.rollIssuing(ctx, expectCeremony)
+	}
+	if err := checkCeremony(false, expectCeremony); err != nil {
+		return Outcome{}, err
+	}
+	return a.awaitIssuing(ctx, a.keys.generate)
+}
+
+func (a *Authority) rollIssuing(ctx context.Context, expectCeremony bool) (Outcome, error) {
+	root, err := a.signingRoot()
+	if err == nil {
+		err = checkCeremony(root.Offline, expectCeremony)
+	}
+	if err != nil {
+		return Outcome{}, err
+	}
+	generation := a.view.Load().nextGeneration(roleIssuing)
+	name := issuerName(roleIssuing, generation)
+	id, pub, err := a.keys.generate(name, a.cfg.CA.IssuingAlgorithm)
+	if err != nil {
+		return Outcome{}, err
+	}
+	it, err := a.issuingItem(root, generation, id, pub)
+	if err != nil {
+		return Outcome{}, err
+	}
+	notes := []string{"the token has new keys: back it up"}
+	if end := root.Certificate.NotAfter; end.Before(a.cfg.CA.IssuingValidity.After(midnight(a.Now()))) {
+		notes = append(notes, fmt.Sprintf("%s ends early, on %s, with %s; see 'epassca ca rollover root'", name, end.Format(time.DateOnly), root.Name))
+	}
+	return a.place(ctx, order{Purpose: "the issuing CA " + name, Items: []item{it}}, notes...)
+}
+
+// rollsByItself reports whether the daemon can replace the issuing CA when that falls due, and gain by it.
+func (a *Authority) rollsByItself(issuing *Issuer) bool {
+	root, err := a.signingRoot()
+	if !a.cfg.CA.AutoRollover || err != nil || root.Offline || issuing.Revoked {
+		return false
+	}
+	due := latest(a.lastFullEpass(issuing.Certificate.NotAfter).Add(-rolloverMargin), a.Now())
+	end := earliest(a.cfg.CA.IssuingValidity.After(midnight(due)), root.Certificate.NotAfter)
+	return a.lastFullEpass(end).Sub(due) > 2*rolloverMargin
+}
+
+func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
+func latest(times ...time.Time) time.Time   { return slices.MaxFunc(times, time.Time.Compare) }
+
+func (a *Authority) rollIfDue(ctx context.Context) error {
+	issuing := a.view.Load().newest(roleIssuing)
+	if issuing == nil || a.lastFullEpass(issuing.Certificate.NotAfter).Sub(a.Now()) > rolloverMargin || !a.rollsByItself(issuing) {
+		return nil
+	}
+	out, err := a.rollIssuing(ctx, false)
+	if err != nil {
+		return fmt.Errorf("replace %s: %w", issuing.Name, err)
+	}
+	a.log.Warn("made "+out.Done+"; back up the token", "replaces", issuing.Name)
+	return nil
+}
+
+// RootRollover describes the next root.
+type RootRollover struct {
+	// Key is in the offline root's token. Without it, the key is made in the daemon's token.
+	Key *ceremony.Key `json:"key,omitempty"`
+	// NoLinks leaves out the link certificates, for an old root that can no longer be trusted or used.
+	NoLinks  bool `json:"no_links,omitempty"`
+	Ceremony bool `json:"ceremony,omitempty"`
+}
+
+// RollRoot makes the next root, and links it with the present one both ways (RFC 4210, section 4.4), so that a
+// relying party which trusts either accepts all our certificates. The issuing CA stays under its own root.
+func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLDrafter) (Outcome, error) {
+	a.arranging.Lock()
+	defer a.arranging.Unlock()
+	old, err := a.signingRoot()
+	if old == nil {
+		return Outcome{}, err
+	}
+	notes := []string{"give relying parties the new root; 'epassca ca rollover issuing' moves issuing under it"}
+	if err != nil {
+		notes, r.NoLinks = append(notes, "there are no link certificates, since "+err.Error()), true
+	}
+	if old.Offline && r.Key == nil {
+		return Outcome{}, fault.New(fault.Conflict, "root-offline", "the root is offline, so the next one's key has to be made in its token").
+			WithHint("run 'epassca ceremony keygen' there, and give its file with --key")
+	}
+	if err := checkCeremony(r.Key != nil, r.Ceremony); err != nil {
+		return Outcome{}, err
+	}
+	record := issuerRecord{Role: roleRoot, Generation: old.record.Generation + 1, Offline: r.Key != nil}
+	var pub crypto.PublicKey
+	if record.KeyID, pub, err = a.nextRootKey(record.name(), r.Key); err != nil {
+		return Outcome{}, err
+	}
+	self, root, err := a.rootItem(record, pub)
+	if err != nil {
+		return Outcome{}, err
+	}
+	o := order{Purpose: "the root " + root.Name, Items: []item{self}}
+	if !r.NoLinks {
+		for _, pair := range [][2]*Issuer{{old, root}, {root, old}} {
+			it, err := a.linkItem(pair[0], pair[1])
+			if err != nil {
+				return Outcome{}, err
+			}
+			o.Items = append(o.Items, it)
+		}
+		o.Purpose += " and its links with " + old.Name
+	}
+	if root.Offline {
+		status, err := a.statusItems(ctx, root, draftCRLs)
+		if err != nil {
+			return Outcome{}, err
+		}
+		o.Items = append(o.Items, status...)
+	}
+	return a.place(ctx, o, notes...)
+}
+
+func (a *Authority) nextRootKey(name string, offline *ceremony.Key) (id []byte, pub crypto.PublicKey, err error) {
+	if offline == nil {
+		return a.keys.generate(name, a.cfg.CA.RootAlgorithm)
+	}
+	if pub, err = x509.ParsePKIXPublicKey(offline.Public); err == nil {
+		_, err = signing.SchemeOf(pub)
+	}
+	if err == nil {
+		_, err = checkKey(pub)
+	}
+	if err != nil || len(offline.ID) == 0 || len(offline.ID) > 64 {
+		return nil, nil, fault.New(fault.Invalid, "bad-ceremony", "the key's file does not hold a key for a root").WithCause(err)
+	}
+	for _, i := range a.view.Load().issuers {
+		if bytes.Equal(i.Certificate.RawSubjectPublicKeyInfo, offline.Public) || bytes.Equal(i.record.KeyID, offline.ID) {
+			return nil, nil, fault.New(fault.Conflict, "bad-ceremony", "that is the key of %s already", i.Name).WithHint("make a new one with 'epassca ceremony keygen'")
+		}
+	}
+	return offline.ID, pub, nil
+}
+
+// linkItem drafts from's certificate for to. It names our policies beside anyPolicy, which a partner may inhibit.
+func (a *Authority) linkItem(from, to *Issuer) (item, error) {
+	anyPolicy, err := x509.ParseOID(config.AnyPolicy)
+	if err != nil {
+		return item{}, err
+	}
+	it, err := a.certificateItem(profileLink, &x509.Certificate{
+		RawSubject: to.Certificate.RawSubject, SubjectKeyId: to.Certificate.SubjectKeyId,
+		NotBefore: midnight(a.Now()), NotAfter: to.Certificate.NotAfter,
+		KeyUsage: caUsage, IsCA: true, MaxPathLen: -1, Policies: append(slices.Clone(a.cfg.CA.Policies), anyPolicy),
+		ExtraExtensions: []pkix.Extension{a.repository(to.Name)},
+	}, to.Certificate.PublicKey, from, ARLPartition)
+	it.Link = &linkRecord{From: from.record.Generation, To: to.record.Generation}
+	return it, err
+}

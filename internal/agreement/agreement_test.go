@@ -1,0 +1,62 @@
+package agreement
+
+import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"strings"
+	"testing"
+)
+
+const head = "name = \"a\"\nvalidity = \"1y\"\n"
+
+func TestRefusals(t *testing.T) {
+	const mapping = "[[map]]\nours = \"2.999.1\"\ntheirs = \"2.999.2\"\n"
+	for text, want := range map[string]string{
+		head: "at least one [[map]]",
+		head + strings.Replace(mapping, "2.999.1", "2.5.29.32.0", 1): "line 3: map: mapping 1 maps anyPolicy",
+		head + strings.Replace(mapping, "2.999.2", "2.5.29.32.0", 1): "maps anyPolicy",
+		head + mapping + mapping:                                     "mapping 2 repeats",
+		head + "[[map]]\nours = \"2.999.1\"":                         "needs both",
+		head + `policies = ["2.5.29.32.0"]`:                          "anyPolicy",
+		head + "path_length = -1\n" + mapping:                        "line 3: path_length",
+		head + "pathlen = 1\n" + mapping:                             `line 3: unknown key "pathlen"`,
+		head + mapping + "path_length = 1\n":                         `unknown key "map.path_length"`,
+		head + "permitted = [\"gov\"]\n" + mapping:                   "start it with dn:",
+		head + "permitted = [\"dns:.gov\"]\n" + mapping:              "leading dot",
+		head + "permitted = [\"dns:*.gov\"]\n" + mapping:             "not a host",
+		head + "permitted = [\"dns:\"]\n" + mapping:                  "not a host",
+		head + "permitted = [\"uri:https://a.gov/\"]\n" + mapping:    "not a host",
+		head + "excluded = [\"ip:192.0.2.1/24\"]\n" + mapping:        "not a network",
+		head + "excluded = [\"rid:1.2\"]\n" + mapping:                "not to constrain",
+		"name = \"A b\"\nvalidity = \"1y\"\n" + mapping:              "line 1: name",
+		"name = \"a\"\n" + mapping:                                   "validity: is required",
+	} {
+		if _, err := Parse("f.toml", text, nil); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s\ngot %v, want %q", text, err, want)
+		}
+	}
+}
+
+// FuzzSubtree requires that a name, once encoded and shown, reads back as the same constraint.
+func FuzzSubtree(f *testing.F) {
+	for _, s := range []string{"dn:/C=US/O=A", "dns:Bücher.example", "email:a@b.example", "email:@b.example", "uri:.gov", "ip:10.0.0.0/8", "ip:::/0", "upn:.mil", "upn:a@b.mil"} {
+		if _, err := parseSubtree(s); err != nil {
+			f.Errorf("%s: %v", s, err)
+		}
+		f.Add(s)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		explainNames(&x509.Certificate{Extensions: []pkix.Extension{{Id: oidNameConstraints, Value: []byte(text)}}})
+		s, err := parseSubtree(text)
+		if err != nil {
+			return
+		}
+		lists, ok := readConstraints(encode(sequence(func(b *builder) { addSubtrees(b, 1, []subtree{s}) })))
+		if !ok || len(lists[0]) != 0 || !lists[1][0].equal(s) {
+			t.Fatalf("%q did not survive encoding", text)
+		}
+		if again, err := parseSubtree(s.String()); err != nil || again.String() != s.String() {
+			t.Errorf("%q is shown as %q, which reads as %q, %v", text, s, again, err)
+		}
+	})
+}
