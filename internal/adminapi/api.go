@@ -5,6 +5,7 @@ package adminapi
 import (
 	"context"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"time"
@@ -84,6 +85,42 @@ func define[In, Out any](name string, handle func(context.Context, *Backend, In)
 		problem.WriteJSON(w, http.StatusOK, out)
 	}
 	return Op[In, Out]{name}
+}
+
+// Download is an operation whose result is a stream of bytes.
+type Download[In any] struct{ name string }
+
+// defineDownload adds one. If it fails after its first byte, the connection is cut, which the client sees.
+func defineDownload[In any](name string, handle func(context.Context, *Backend, In, io.Writer) error) Download[In] {
+	handlers[name] = func(b *Backend, w http.ResponseWriter, r *http.Request) {
+		var in In
+		out := &download{w: w}
+		err := problem.DecodeJSON(w, r, maxBody, &in)
+		if err == nil {
+			_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
+			err = handle(r.Context(), b, in, out)
+		}
+		if err != nil && out.begun {
+			b.Log.Error("a download failed", "operation", name, "error", err)
+			panic(http.ErrAbortHandler)
+		} else if err != nil {
+			problem.Write(w, b.Log, forOperator(err))
+		}
+	}
+	return Download[In]{name}
+}
+
+type download struct {
+	w     http.ResponseWriter
+	begun bool
+}
+
+func (d *download) Write(p []byte) (int, error) {
+	if extendWrite(d.w); !d.begun {
+		d.w.Header().Set("Content-Type", "application/octet-stream")
+		d.begun = true
+	}
+	return d.w.Write(p)
 }
 
 func extendWrite(w http.ResponseWriter) {

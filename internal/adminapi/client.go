@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -56,9 +57,19 @@ func (c *Client) dial(ctx context.Context, _, _ string) (conn net.Conn, err erro
 
 // Call runs the operation in the daemon.
 func (op Op[In, Out]) Call(ctx context.Context, c *Client, in In) (out Out, err error) {
+	err = c.call(ctx, op.name, in, func(body io.Reader) error { return json.NewDecoder(body).Decode(&out) })
+	return out, err
+}
+
+// Call runs the operation in the daemon, and has read take its result.
+func (op Download[In]) Call(ctx context.Context, c *Client, in In, read func(io.Reader) error) error {
+	return c.call(ctx, op.name, in, read)
+}
+
+func (c *Client) call(ctx context.Context, name string, in any, read func(io.Reader) error) error {
 	body, err := json.Marshal(in)
 	if err != nil {
-		return out, err
+		return err
 	}
 	traced := httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{Got1xxResponse: func(_ int, h textproto.MIMEHeader) error {
 		var done, total int
@@ -67,22 +78,21 @@ func (op Op[In, Out]) Call(ctx context.Context, c *Client, in In) (out Out, err 
 		}
 		return nil
 	}})
-	req, err := http.NewRequestWithContext(traced, http.MethodPost, "http://epassca"+pathPrefix+op.name, bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(traced, http.MethodPost, "http://epassca"+pathPrefix+name, bytes.NewReader(body))
 	if err != nil {
-		return out, err
+		return err
 	}
 	req.Header.Set("Content-Type", "application/json")
 	resp, err := c.http.Do(req)
 	if f := fault.As(err); f != nil {
-		return out, f
+		return f
 	} else if err != nil {
-		return out, fault.New(fault.Unavailable, "no-answer", "the daemon did not answer").WithCause(errors.Unwrap(err)).
+		return fault.New(fault.Unavailable, "no-answer", "the daemon did not answer").WithCause(errors.Unwrap(err)).
 			WithHint("the change may have been made all the same; look before you repeat it")
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
-		return out, problem.Read(resp)
+		return problem.Read(resp)
 	}
-	err = json.NewDecoder(resp.Body).Decode(&out)
-	return out, err
+	return read(resp.Body)
 }

@@ -20,16 +20,19 @@ const FileName = "epassca.toml"
 
 // Config is a checked configuration. Only Load and Parse return one that may be used.
 type Config struct {
-	Token    Token              `toml:"token"`
-	Database Database           `toml:"database"`
-	Public   Public             `toml:"public"`
-	Epass    Epass              `toml:"epass"`
-	Pages    Pages              `toml:"pages"`
-	Log      Log                `toml:"log"`
-	CA       CA                 `toml:"ca"`
-	OCSP     OCSP               `toml:"ocsp"`
-	CRL      CRL                `toml:"crl"`
-	Profiles map[string]Profile `toml:"profiles"`
+	Token      Token              `toml:"token"`
+	Database   Database           `toml:"database"`
+	Public     Public             `toml:"public"`
+	Epass      Epass              `toml:"epass"`
+	Pages      Pages              `toml:"pages"`
+	Admin      Admin              `toml:"admin"`
+	Metrics    Metrics            `toml:"metrics"`
+	Repository Repository         `toml:"repository"`
+	Log        Log                `toml:"log"`
+	CA         CA                 `toml:"ca"`
+	OCSP       OCSP               `toml:"ocsp"`
+	CRL        CRL                `toml:"crl"`
+	Profiles   map[string]Profile `toml:"profiles"`
 
 	dir  string
 	file File
@@ -124,11 +127,13 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 
 func defaults() *Config {
 	return &Config{
-		Token:    Token{Timeout: Fixed(5 * time.Second)},
-		Database: Database{Path: "epassca.db"},
-		Epass:    defaultEpass(),
-		Pages:    defaultPages(),
-		Log:      Log{Format: "text"},
+		Token:      Token{Timeout: Fixed(5 * time.Second)},
+		Database:   Database{Path: "epassca.db"},
+		Epass:      defaultEpass(),
+		Pages:      defaultPages(),
+		Admin:      defaultAdmin(),
+		Repository: defaultRepository(),
+		Log:        Log{Format: "text"},
 		CA: CA{
 			RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256,
 			RootValidity: Years(25), IssuingValidity: Years(10), OfflineValidity: Fixed(180 * day), AutoRollover: true,
@@ -201,7 +206,7 @@ func (c *Config) check() error {
 		Rule("public.url", c.Public.URL.Scheme == "http",
 			"must be an http:// URL, because clients cannot check TLS before they can check status"),
 		Key("public.listen", CheckListen(c.Public.Listen)),
-		c.Epass.check(),
+		c.Epass.check(), c.Admin.check(), c.Metrics.check(), c.Repository.check(),
 		c.Pages.check(),
 		Rule("log.format", c.Log.Format == "text" || c.Log.Format == "json", `must be "text" or "json"`),
 		Rule("ca.base_name", len(c.CA.BaseName.DER) > 2, "is required"),

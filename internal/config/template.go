@@ -21,6 +21,7 @@ type Choices struct {
 	Policies                        []string
 	RootAlgorithm, IssuingAlgorithm hsm.Algorithm
 	RootValidity, IssuingValidity   Period
+	Repository                      Repository
 }
 
 // Render returns the commented text of a new configuration. Parse checks it.
@@ -43,8 +44,11 @@ func Render(c Choices) (string, error) {
 			}
 			return net.JoinHostPort(host, u.Port())
 		},
-		"under": func(unit string) string { return c.BaseName + "/OU=" + unit },
-		"epass": func() string { return epassTemplate },
+		"under":      func(unit string) string { return c.BaseName + "/OU=" + unit },
+		"admin":      func() string { return adminTemplate },
+		"metrics":    func() string { return metricsTemplate },
+		"repository": Repository.template,
+		"epass":      func() string { return epassTemplate },
 	}).Parse(templateText)
 	if err != nil {
 		return "", err

@@ -94,6 +94,8 @@ func (a *Appliance) Serve(ctx context.Context) error {
 		})
 	}
 	tasks.Go(func() error { b.CRLs.Run(ctx); return nil })
+	tasks.Go(func() error { a.runAudit(ctx, b); return nil })
+	tasks.Go(func() error { a.runRepository(ctx, b); return nil })
 	tasks.Go(func() error { a.keepMaintaining(ctx, identity); return nil })
 	a.log.Info("ready", "public", b.Listening["public"], "epass", b.Listening["epass"], "dir", a.Config.Path("."))
 	err = tasks.Wait()
@@ -147,13 +149,8 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 	holders := a.httpServer(b.Epass.Handler(pages))
 	add("epass", l, holders.Serve, holders.Shutdown)
 
-	if l, err = adminapi.Listen(a.Config.Path(".")); err != nil {
-		return listeners, err
-	}
-	operators := a.httpServer(b.Handler())
-	operators.ConnContext = adminapi.SocketActor
-	listeners = append(listeners, listener{"admin", l, operators.Serve, operators.Shutdown})
-	return listeners, nil
+	operators, err := a.listenForOperators(b)
+	return append(listeners, operators...), err
 }
 
 func bind(name, address string) (net.Listener, error) {

@@ -14,6 +14,8 @@ import (
 // Store is the CA's memory. A read returns only what is durable, in memory that the caller owns, and ErrNotFound
 // for a single record that is absent.
 type Store interface {
+	Copier
+
 	// Commit applies c wholly or not at all, and returns once it is on disk. It then sets the new versions in c's
 	// accounts, guards and documents. After ErrUnavailable the change may or may not have been applied.
 	Commit(ctx context.Context, c *Change) error
