@@ -201,7 +201,7 @@ func (c *Config) check() error {
 	_, issuingErr := hsm.ParseAlgorithm(string(c.CA.IssuingAlgorithm))
 	return First(
 		Key("token.uri", uriErr),
-		Rule("token.max_sessions", c.Token.MaxSessions >= 0 && c.Token.MaxSessions <= 1024, "must be from 0 to 1024"),
+		Rule("token.max_sessions", c.Token.MaxSessions >= 0 && c.Token.MaxSessions <= 256, "must be from 0 to 256"),
 		Rule("database.path", c.Database.Path != "", "must name a file"),
 		Rule("public.url", c.Public.URL.Scheme == "http",
 			"must be an http:// URL, because clients cannot check TLS before they can check status"),

@@ -1,0 +1,51 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// TestManuals runs the sh blocks of the pages that need only a running appliance.
+func TestManuals(t *testing.T) {
+	t.Parallel()
+	a := NewAppliance(t).Start()
+	for _, page := range []string{"manual.md", "status.md", "keys.md"} {
+		a.follow(page, nil)
+	}
+	a.says("revoked since .*keyCompromise", "epassca cert show www.pem")
+	a.says("issuing-3 +current", "epassca ca list")
+}
+
+func TestLinksLeadSomewhere(t *testing.T) {
+	t.Parallel()
+	pages, err := filepath.Glob(filepath.Join(Root(), "docs", "*.md"))
+	Must(t, err)
+	for _, page := range append(pages, filepath.Join(Root(), "README.md")) {
+		text, err := os.ReadFile(page)
+		Must(t, err)
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([\w-]+))?\)`).FindAllStringSubmatch(string(text), -1) {
+			target := page
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(page), link[1])
+			}
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", filepath.Base(page), err)
+			} else if link[2] != "" && !anchors(t, target)[link[2]] {
+				t.Errorf("%s: %s has no heading %s", filepath.Base(page), link[1], link[2])
+			}
+		}
+	}
+}
+
+func anchors(t *testing.T, page string) map[string]bool {
+	text, err := os.ReadFile(page)
+	Must(t, err)
+	found := map[string]bool{}
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.+)$`).FindAllStringSubmatch(string(text), -1) {
+		found[strings.ReplaceAll(regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading[1]), ""), " ", "-")] = true
+	}
+	return found
+}
