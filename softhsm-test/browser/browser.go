@@ -6,14 +6,13 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/cdproto/log"
 	"github.com/chromedp/cdproto/network"
@@ -34,33 +33,12 @@ type Tab struct {
 	faults    []string
 }
 
-// Open starts a Chromium with a new, empty profile, in English, until the end of the test. It resolves no name but
-// localhost and those under it.
-func Open(t testing.TB, more ...chromedp.ExecAllocatorOption) *Tab {
-	t.Helper()
-	path, err := exec.LookPath("chromium")
-	e2e.Must(t, err)
-	options := slices.Concat(chromedp.DefaultExecAllocatorOptions[:], []chromedp.ExecAllocatorOption{
-		chromedp.ExecPath(path), chromedp.DisableGPU, chromedp.WindowSize(desktopWidth, 900), chromedp.WSURLReadTimeout(e2e.Patience),
-		chromedp.Flag("no-sandbox", os.Geteuid() == 0),
-		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1"),
-		Languages("en-CA"),
-	}, more)
-	ctx, cancel := chromedp.NewExecAllocator(context.Background(), options...)
-	t.Cleanup(cancel)
-	return newTab(ctx, t)
-}
-
-// Languages is an option of Open that sets the user's languages, such as "fr-CA,en".
-func Languages(tags string) chromedp.ExecAllocatorOption { return chromedp.Flag("accept-lang", tags) }
-
 // NewTab opens another tab in the same profile.
-func (b *Tab) NewTab() *Tab { return newTab(b.Context, b.t) }
+func (b *Tab) NewTab() *Tab { return newTab(b.Context, b.t, chromedp.WithNewWindow(true)) }
 
-func newTab(parent context.Context, t testing.TB) *Tab {
+func newTab(parent context.Context, t testing.TB, options ...chromedp.ContextOption) *Tab {
 	t.Helper()
-	ctx, cancel := chromedp.NewContext(parent, chromedp.WithNewWindow(true))
+	ctx, cancel := chromedp.NewContext(parent, options...)
 	b := &Tab{Context: ctx, t: t}
 	t.Cleanup(func() {
 		cancel()
@@ -69,6 +47,9 @@ func newTab(parent context.Context, t testing.TB) *Tab {
 		}
 	})
 	e2e.Must(t, chromedp.Listen(ctx, b.note))
+	// Tests run side by side, and only one window can really have the focus.
+	_, err := chromedp.Call(ctx, emulation.SetFocusEmulationEnabled, emulation.SetFocusEmulationEnabledParams{Enabled: true})
+	e2e.Must(t, err)
 	return b
 }
 
@@ -117,7 +98,10 @@ func (b *Tab) Do(steps ...chromedp.Action[chromedp.Void]) {
 // Go loads url as a new document, even if only its fragment differs from the present one's.
 func (b *Tab) Go(url string) {
 	b.t.Helper()
-	b.Do(chromedp.Navigate("about:blank"), chromedp.Navigate(url))
+	if document, _, found := strings.Cut(url, "#"); found && strings.HasPrefix(b.URL(), document) {
+		b.Do(chromedp.Navigate("about:blank"))
+	}
+	b.Do(chromedp.Navigate(url))
 }
 
 func evaluate[T any](b *Tab, function string, args ...any) (result T, err error) {
@@ -146,7 +130,7 @@ func Eval[T any](b *Tab, function string, args ...any) T {
 // Wait waits, across navigations, until a JavaScript function returns true.
 func (b *Tab) Wait(function string, args ...any) {
 	b.t.Helper()
-	for deadline := time.Now().Add(e2e.Patience); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(e2e.Patience); ; time.Sleep(20 * time.Millisecond) {
 		if done, err := evaluate[bool](b, function, args...); done {
 			return
 		} else if time.Now().After(deadline) || b.Context.Err() != nil {

@@ -21,7 +21,9 @@ import (
 func downloaded(t *testing.T, b *browser.Tab, name string) (data []byte) {
 	t.Helper()
 	dir := t.TempDir()
-	_, err := chromedp.CallBrowser(b.Context, cdpbrowser.SetDownloadBehavior, cdpbrowser.SetDownloadBehaviorParams{Behavior: "allow", DownloadPath: dir})
+	_, err := chromedp.CallBrowser(b.Context, cdpbrowser.SetDownloadBehavior, cdpbrowser.SetDownloadBehaviorParams{
+		Behavior: "allow", DownloadPath: dir, BrowserContextID: chromedp.FromContext(b.Context).BrowserContextID,
+	})
 	e2e.Must(t, err)
 	b.Press("download")
 	e2e.Eventually(t, func() (err error) {
@@ -80,8 +82,9 @@ func TestRegisterAndRoam(t *testing.T) {
 	e2e.Must(t, err)
 	equal(t, "downloaded certificate", cert.Equal(e.Certificate), true)
 
-	// Another, empty profile, with the keyboard alone.
-	other := w.open("")
+	// Another Chromium, with the keyboard alone.
+	other := browser.Launch(t)
+	other.Go(w.EpassURL)
 	other.View("sign-in")
 	other.Says("Start at the service that you want to use")
 	other.Audit("sign-in")

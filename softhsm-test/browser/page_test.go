@@ -74,7 +74,7 @@ func TestOverTLSInFrench(t *testing.T) {
 	pin := sha256.Sum256(conn.ConnectionState().PeerCertificates[0].RawSubjectPublicKeyInfo)
 	e2e.Must(t, conn.Close())
 
-	b := browser.Open(t, browser.Languages("de,fr-CA,en"), chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(pin[:])))
+	b := browser.Launch(t, browser.Languages("de,fr-CA,en"), chromedp.Flag("ignore-certificate-errors-spki-list", base64.StdEncoding.EncodeToString(pin[:])))
 	b.Go(a.EpassURL)
 	b.View("sign-in")
 	const language = `() => document.documentElement.lang + " " + document.title`
