@@ -1,8 +1,9 @@
 .PHONY: build demo run test lint bench clean
 
 BIN := bin/epassca
-# The appliance that 'make run' starts.
-RUN_DIR ?= local/ca
+# Where 'make run' keeps its files, and the first of the three ports that it takes when it makes them.
+RUN_DIR ?= local
+RUN_PORT ?= 8080
 
 build:
 	@scripts/setup build
@@ -14,7 +15,8 @@ demo: build
 
 run: build
 	@scripts/setup run
-	@scripts/run $(BIN) $(RUN_DIR)
+	go build -o bin/addresschange ./examples/addresschange
+	@scripts/run $(RUN_DIR) $(RUN_PORT)
 
 lint:
 	@scripts/setup lint

@@ -23,7 +23,7 @@ func Run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	addresses, err := freeAddresses(2)
+	addresses, err := freeAddresses(3)
 	if err != nil {
 		return err
 	}
@@ -36,7 +36,7 @@ func Run(ctx context.Context, out io.Writer) error {
 	}
 	fmt.Fprintf(out, "The life of an epass, in %s\n", dir)
 	s := &stage{ctx: ctx, out: out, self: self, dir: dir}
-	tell(s, "http://"+addresses[0], "https://"+addresses[1])
+	tell(s, "http://"+addresses[0], "https://"+addresses[1], addresses[2])
 	s.stop()
 	if err := errors.Join(s.err, os.RemoveAll(dir)); err != nil {
 		return err
@@ -45,7 +45,7 @@ func Run(ctx context.Context, out io.Writer) error {
 	return nil
 }
 
-func tell(s *stage, publicURL, epassURL string) {
+func tell(s *stage, publicURL, epassURL, programAddress string) {
 	holder := "--url " + epassURL + " --ca ca/root.pem --secrets secrets.json --username"
 	verify := "verify --anchor ca/root.pem --untrusted ca/issuing.pem"
 
@@ -55,7 +55,7 @@ func tell(s *stage, publicURL, epassURL string) {
 
 	s.step("A government program makes its keys, and the operator admits it.")
 	s.run("program keygen --out tax")
-	s.run("program add tax --dir ca --from tax --origin https://tax.example")
+	s.run("program add tax --dir ca --from tax --origin http://%s", programAddress)
 
 	s.step("The program has identified someone. It gives them a ticket that does not say who they are.")
 	s.run("program ticket --from tax > ticket")
@@ -74,7 +74,13 @@ func tell(s *stage, publicURL, epassURL string) {
 	s.run("%s epass.pem", verify)
 	s.run("%s --crl-only epass.pem", verify)
 
-	s.step("The operator revokes it.")
+	s.step("Someone else uses the program's Address Change Online service, as they would in a browser.")
+	s.do(func() error { return s.changeAddress(programAddress, epassURL) })
+
+	s.step("The form that they signed can be checked offline, years later.")
+	s.run("evidence verify --anchor ca/root.pem evidence.jws")
+
+	s.step("The operator revokes the first epass.")
 	s.run("cert revoke epass.pem --dir ca --reason keyCompromise")
 
 	s.step("OCSP says so at once and the CRL a moment later, and the holder can no longer log in.")
