@@ -83,8 +83,10 @@ func TestLostResponsesStrandNobody(t *testing.T) {
 	lose(wire.PathRegister, "may have been created all the same")
 	b.Audit("lost-response")
 	mbun := w.login(username, password).MBUN
+	inCase := b.Text("#recovery-code")
 	b.Submit()
 	code := b.SaveCode()
+	equal(t, "the code that was shown in case", inCase, code)
 	equal(t, "MBUN", b.MBUN(), mbun)
 
 	b.Press("password")
@@ -99,8 +101,15 @@ func TestLostResponsesStrandNobody(t *testing.T) {
 	b.Fill("new-password", password3)
 	lose(wire.PathRecover, "may have been recovered all the same")
 	b.Submit()
-	code = b.SaveCode()
+	b.SaveCode()
 	equal(t, "MBUN after recovery", w.login(username, password3).MBUN, mbun)
+
+	// This time the holder gives up, with the code from the message.
+	b.Press("new-code")
+	b.Fill("current-password", password3)
+	lose(wire.PathRecoveryData, "keep any older one too")
+	code = b.Text("#recovery-code")
+	b.Press("back")
 
 	// One lost response is not even noticed.
 	var once sync.Once

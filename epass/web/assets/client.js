@@ -89,13 +89,24 @@ async function newAnswers(answers) {
   return { questions: Object.keys(answers).sort(), kdf, proof: await answersProof(answers, kdf) };
 }
 
+/** Keeps a new recovery code from being lost with the response. @param {Refusal} refusal @param {string} code @returns {never} */
+function failWith(refusal, code) {
+  // A certificate that the page does not accept was issued all the same.
+  refusal.outcomeUnknown ||= refusal.code === "bad-response";
+  if (refusal.outcomeUnknown) refusal.newCode = code;
+  throw refusal;
+}
+
 /** Prepares a request that sets a password, a key and a recovery code. @param {string} path @param {string} user @param {string} typed @param {object} rest */
 async function certify(path, user, typed, rest) {
   const { keys, password } = await newPassword(user, typed);
   const { key, members } = await newKey(keys);
   const code = newCode();
   const send = await change(path, { user, password, ...members, code_proof: await codeProof(code), ...rest }, key);
-  return async () => ({ epass: await accept(await send(), key), code });
+  return () =>
+    send()
+      .then(async (sent) => ({ epass: await accept(sent, key), code }))
+      .catch((refusal) => failWith(refusal, code));
 }
 
 /** @param {{ticket: string, username: string, password: string, answers?: Answers}} r */
@@ -156,7 +167,7 @@ export async function replaceCode({ username, current }) {
   const code = newCode();
   const { request } = await credentials(username, current);
   const send = await change("/v1/recovery/data", { ...request, code_proof: await codeProof(code) });
-  return () => send().then(() => code);
+  return () => send().then(() => code, (refusal) => failWith(refusal, code));
 }
 
 /** Without answers, it removes the questions. @param {{username: string, current: string, answers?: Answers}} r */

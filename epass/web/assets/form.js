@@ -4,6 +4,7 @@ import { actions, button, el, p } from "./dom.js";
 import { textNode } from "./language.js";
 import { explain, fieldOf } from "./problems.js";
 import { Refusal } from "./refusal.js";
+import { visit } from "./visit.js";
 import { words } from "./words.js";
 
 /** @import {Child} from "./dom.js" */
@@ -126,6 +127,9 @@ function read(element) {
 function showError(element, buttons, refusal, unknown) {
   const attributes = { id: "error", class: "error", role: "alert", tabindex: "-1", "data-code": refusal.code };
   const message = el("div", attributes, p(explain(refusal)), refusal.outcomeUnknown && unknown && p(unknown));
+  if (refusal.newCode && visit.byCode) {
+    message.append(p(words.codeInCase, " ", el("strong", { id: "recovery-code", class: "mono", translate: "no" }, refusal.newCode)));
+  }
   const control = element.elements.namedItem(fieldOf(refusal));
   if (!(control instanceof HTMLElement)) {
     buttons.before(message);

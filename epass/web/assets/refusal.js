@@ -6,6 +6,8 @@ export class Refusal extends Error {
   hint = "";
   /** Set if the CA may have made the change all the same. */
   outcomeUnknown = false;
+  /** The recovery code that is in force if it did. */
+  newCode = "";
 
   /** @param {string} code @param {string} [field] the name of the control at fault, if the code does not tell */
   constructor(code, field) {

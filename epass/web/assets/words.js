@@ -79,8 +79,8 @@ export const words = {
   signInInstead: both("Sign in instead", "Se connecter"),
   registered: both("Your epass is ready.", "Votre epass est prêt."),
   registrationUnknown: both(
-    "Your epass may have been created all the same. Try again without changing anything. If you leave, sign in later with this username and password, and check your recovery options.",
-    "Votre epass a peut-être été créé malgré tout. Réessayez sans rien modifier. Si vous quittez la page, connectez-vous plus tard avec ce nom d’utilisateur et ce mot de passe, puis vérifiez vos moyens de récupération.",
+    "Your epass may have been created all the same. Try again without changing anything. If you leave, sign in later with this username and password.",
+    "Votre epass a peut-être été créé malgré tout. Réessayez sans rien modifier. Si vous quittez la page, connectez-vous plus tard avec ce nom d’utilisateur et ce mot de passe.",
   ),
 
   // The recovery code.
@@ -91,6 +91,10 @@ export const words = {
     "Si vous oubliez votre mot de passe, ce code et votre nom d’utilisateur vous redonnent l’accès. Gardez-le à l’abri des regards.",
   ),
   codeOnce: both("It is shown only this once.", "Il ne sera plus jamais affiché."),
+  codeInCase: both(
+    "If it did go through, this is your new recovery code. Save it, and keep any older one too:",
+    "Si l’opération a abouti, voici votre nouveau code de récupération. Conservez-le, sans jeter l’ancien si vous en avez un :",
+  ),
   codeHint: both("The 26 letters and digits that you saved.", "Les 26 lettres et chiffres que vous avez conservés."),
   codeFile: both("epass-recovery-code.txt", "code-de-recuperation-epass.txt"),
   copy: both("Copy", "Copier"),
@@ -142,8 +146,8 @@ export const words = {
     "Votre epass est récupéré. Votre ancien mot de passe et tout ancien code de récupération ne fonctionnent plus.",
   ),
   recoveryUnknown: both(
-    "Your epass may have been recovered all the same. Try again without changing anything. If you leave, try the new password first, and if it works, check your recovery options.",
-    "Votre epass a peut-être été récupéré malgré tout. Réessayez sans rien modifier. Si vous quittez la page, essayez d’abord le nouveau mot de passe et, s’il fonctionne, vérifiez vos moyens de récupération.",
+    "Your epass may have been recovered all the same. Try again without changing anything. If you leave, try the new password first.",
+    "Votre epass a peut-être été récupéré malgré tout. Réessayez sans rien modifier. Si vous quittez la page, essayez d’abord le nouveau mot de passe.",
   ),
 
   // Revoking.
@@ -188,8 +192,8 @@ export const words = {
   newCodeIntro: both("Your present recovery code will stop working.", "Votre code de récupération actuel cessera de fonctionner."),
   codeReplaced: both("Your old recovery code no longer works.", "Votre ancien code de récupération ne fonctionne plus."),
   codeUnknown: both(
-    "Your old code may have stopped working all the same. Try again, now or later, until you see a new one.",
-    "Votre ancien code ne fonctionne peut-être déjà plus. Réessayez, maintenant ou plus tard, jusqu’à ce qu’un nouveau code s’affiche.",
+    "Your old code may have stopped working all the same. Try again to be sure.",
+    "Votre ancien code ne fonctionne peut-être déjà plus. Réessayez pour vous en assurer.",
   ),
   questionsAbout: both("Five answers can stand in for a lost password.", "Cinq réponses peuvent remplacer un mot de passe perdu."),
   questionsAreSet: both("You have answered five.", "Vous avez répondu à cinq questions."),
