@@ -13,7 +13,8 @@ import (
 func init() { register(serveCommand) }
 
 func serveCommand(a *app) *cobra.Command {
-	var publicListen, epassListen string
+	var publicListen, epassListen, metricsListen string
+	var supervised bool
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the appliance",
@@ -36,7 +37,14 @@ The other commands reach it through the socket in its directory.`,
 				}
 				cfg.Epass.Listen = epassListen
 			}
-			appliance, err := a.open(cmd.Context(), cfg)
+			if metricsListen != "" {
+				cfg.Metrics.Listen = metricsListen
+			}
+			open := daemon.Open
+			if supervised {
+				open = daemon.OpenSupervised
+			}
+			appliance, err := open(cmd.Context(), cfg, a.secretPrompt(cmd.Context()), daemon.NewLogger(a.stderr, cfg.Log))
 			if err != nil {
 				return err
 			}
@@ -46,6 +54,8 @@ The other commands reach it through the socket in its directory.`,
 	address := func(s string) (string, error) { return s, config.CheckListen(s) }
 	cmd.Flags().Var(parsed(&publicListen, "address", "", address), "public-listen", "bind this in place of public.listen")
 	cmd.Flags().Var(parsed(&epassListen, "address", "", address), "epass-listen", "bind this in place of epass.listen")
+	cmd.Flags().Var(parsed(&metricsListen, "address", "", address), "metrics-listen", "bind this in place of metrics.listen")
+	cmd.Flags().BoolVar(&supervised, "supervised", false, "something restarts the daemon: once the PIN is refused, do not start until pin.refused is removed")
 	return cmd
 }
 

@@ -31,6 +31,9 @@ func statusCommand(a *app) *cobra.Command {
 	}
 }
 
+// maxWarnings keeps the report on one screen.
+const maxWarnings = 6
+
 func printHealth(p *page, h adminapi.Health) {
 	state := "ready"
 	if !h.Ready {
@@ -39,19 +42,35 @@ func printHealth(p *page, h adminapi.Health) {
 	p.row("state", state)
 	p.row("started", timeOf(h.Started))
 	p.row("token", h.Token)
+	database := h.Writes
+	if h.DiskFree != nil {
+		database += fmt.Sprintf(" (%.1f GiB free)", float64(*h.DiskFree)/(1<<30))
+	}
+	p.row("database", database)
 	p.row("public", fmt.Sprintf("%s (listening on %s)", h.PublicURL, h.Listening["public"]))
 	p.row("epass", fmt.Sprintf("%s (listening on %s)", h.EpassURL, h.Listening["epass"]))
+	if address := h.Listening["metrics"]; address != "" {
+		p.row("metrics", "listening on "+address)
+	}
 	p.row("certificates", fmt.Sprintf("%d issued, %d revoked or on hold", h.Counts.Certificates, h.Counts.Revoked))
 	p.row("accounts", h.Counts.Accounts)
 	p.row("programs", h.Programs)
-	p.row("CRLs", fmt.Sprintf("%d, all valid until at least %s", h.CRLs, timeOf(h.NextUpdate)))
+	crls := fmt.Sprintf("%d, all valid until at least %s", h.CRLs, timeOf(h.NextUpdate))
+	if h.CRLsBehind > 0 {
+		crls += fmt.Sprintf("; %d behind a revocation", h.CRLsBehind)
+	}
+	p.row("CRLs", crls)
 	p.row("audit entries", h.Counts.AuditEntries)
 	p.linef("")
 	printCAs(p, h.CAs)
 	if len(h.Warnings) > 0 {
 		p.linef("")
 	}
-	for _, warning := range h.Warnings {
+	for i, warning := range h.Warnings {
+		if i == maxWarnings {
+			p.linef("... and %d more warnings, which --json lists", len(h.Warnings)-i)
+			break
+		}
 		p.linef("warning: %s", warning)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/crowd"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/problem"
 	"github.com/epassca/epassca/internal/wire"
@@ -27,15 +28,15 @@ func (s *Service) routes() map[string]route {
 	return map[string]route{
 		wire.PathPrograms:           {http.MethodGet, s.servePrograms},
 		wire.PathQuestions:          {http.MethodGet, s.serveQuestions()},
-		wire.PathRegister:           post(s.register),
-		wire.PathLoginParameters:    post(s.loginParameters),
-		wire.PathLogin:              post(s.login),
-		wire.PathRenew:              post(s.renew),
-		wire.PathPassword:           post(s.changePassword),
-		wire.PathRecoveryData:       post(s.changeRecoveryData),
-		wire.PathRecoveryParameters: post(s.recoveryParameters),
-		wire.PathRecover:            post(s.recoverAccount),
-		wire.PathRevoke:             post(s.revoke),
+		wire.PathRegister:           post(s.limiter, s.register),
+		wire.PathLoginParameters:    post(s.limiter, s.loginParameters),
+		wire.PathLogin:              post(s.limiter, s.login),
+		wire.PathRenew:              post(s.limiter, s.renew),
+		wire.PathPassword:           post(s.limiter, s.changePassword),
+		wire.PathRecoveryData:       post(s.limiter, s.changeRecoveryData),
+		wire.PathRecoveryParameters: post(s.limiter, s.recoveryParameters),
+		wire.PathRecover:            post(s.limiter, s.recoverAccount),
+		wire.PathRevoke:             post(s.limiter, s.revoke),
 	}
 }
 
@@ -83,7 +84,16 @@ func (s *Service) refuse(w http.ResponseWriter, err error) {
 	if later, ok := errors.AsType[retryLater](err); ok {
 		w.Header().Set("Retry-After", strconv.FormatInt(int64((later.after+time.Second-1)/time.Second), 10))
 	}
-	problem.Write(w, s.log, err)
+	switch f := fault.As(err); {
+	case errors.Is(err, crowd.ErrOverloaded):
+		crowd.Refuse(w)
+	case f != nil && f.Kind == fault.Unavailable:
+		// In an outage every request fails, and for the same reason.
+		s.limiter.outage.Do(func() { s.log.Error("request failed", "code", f.Code, "error", err) })
+		problem.WriteStatus(w, http.StatusServiceUnavailable, f)
+	default:
+		problem.Write(w, s.log, err)
+	}
 }
 
 // signature is a request's digest, and what its sender says is a key's signature of that.
@@ -96,7 +106,7 @@ type signature struct {
 type nothing struct{}
 
 // post makes a route of an operation on JSON. A nil result is 204.
-func post[Request interface{ Check() error }, Result any](operation func(context.Context, *Request, signature) (*Result, error)) route {
+func post[Request interface{ Check() error }, Result any](l *limiter, operation func(context.Context, *Request, signature) (*Result, error)) route {
 	return route{http.MethodPost, func(w http.ResponseWriter, r *http.Request) error {
 		hash, body := wire.RequestHash(r.URL.Path), r.Body
 		r.Body = io.NopCloser(io.TeeReader(body, hash))
@@ -107,6 +117,11 @@ func post[Request interface{ Check() error }, Result any](operation func(context
 		}
 		if err != nil {
 			return err
+		}
+		// Only now, so that a client which sends slowly holds no place.
+		defer l.working.Add(-1)
+		if l.working.Add(1) > maxWorking {
+			return crowd.ErrOverloaded
 		}
 		ctx := audit.WithActor(r.Context(), audit.Holder)
 		result, err := operation(ctx, &request, signature{digest: hash.Sum(nil), value: r.Header.Get(wire.SignatureHeader)})

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -16,13 +17,20 @@ import (
 // clientsPerGeneration bounds the limiter's memory, at about 15 MB for both generations.
 const clientsPerGeneration = 50_000
 
-// limiter limits each client address. Addresses go nowhere else: not to the store, and not to the log.
+// maxWorking bounds the operations under way, and so the queues that an operator shares at the token and the store.
+const maxWorking = 256
+
+// limiter limits the work in all, and each client address. Addresses go nowhere else: not to the store, and not to the log.
 type limiter struct {
 	rate    rate.Limit
 	burst   int
 	proxies []config.Network
 	// lifetime is the time in which an allowance fills up, after which there is nothing to remember.
 	lifetime time.Duration
+
+	working atomic.Int64
+	// outage limits the log.
+	outage rate.Sometimes
 
 	mu sync.Mutex
 	// A client that has not been seen for a whole generation is forgotten.
@@ -31,7 +39,7 @@ type limiter struct {
 }
 
 func newLimiter(c config.Epass) *limiter {
-	l := &limiter{rate: rate.Limit(c.RateLimit), burst: c.RateBurst, proxies: c.TrustedProxies}
+	l := &limiter{rate: rate.Limit(c.RateLimit), burst: c.RateBurst, proxies: c.TrustedProxies, outage: rate.Sometimes{Interval: time.Second}}
 	if c.RateLimit > 0 {
 		l.lifetime = max(time.Minute, time.Duration(c.RateBurst)*time.Second/time.Duration(c.RateLimit))
 	}

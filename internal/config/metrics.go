@@ -1,8 +1,19 @@
 package config
 
 // Metrics is the [metrics] table.
-type Metrics struct{}
+type Metrics struct {
+	// Listen is empty when there is to be no metrics listener.
+	Listen string `toml:"listen"`
+}
 
-func (Metrics) check() error { return nil }
+func (m Metrics) check() error {
+	if m.Listen == "" {
+		return nil
+	}
+	return Key("metrics.listen", CheckListen(m.Listen))
+}
 
-const metricsTemplate = "[metrics]\n"
+const metricsTemplate = `[metrics]
+# Prometheus metrics at /metrics, over plain HTTP and to anyone who can connect. Off unless this is set.
+# listen = "127.0.0.1:9464"
+`

@@ -3,6 +3,7 @@ package daemon
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -18,6 +19,7 @@ import (
 	"github.com/epassca/epassca/internal/atomicfile"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/harden"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
@@ -38,10 +40,11 @@ const PINVariable = "EPASSCA_PIN"
 type Prompt func(question string) (string, error)
 
 // ReadPIN takes a PIN from the variable, the file, the URI's pin-source or the prompt: the first that there is.
+// It takes the variable out of the environment.
 func ReadPIN(variable, file, source, question string, prompt Prompt) (pin string, err error) {
-	switch {
-	case os.Getenv(variable) != "":
-		return os.Getenv(variable), nil
+	switch pin = harden.TakeEnv(variable); {
+	case pin != "":
+		return pin, nil
 	case file != "":
 		return pkifile.ReadSecret(file)
 	case source != "":
@@ -59,7 +62,7 @@ func openToken(cfg *config.Config, prompt Prompt, log *slog.Logger) (*hsm.Token,
 	if err != nil {
 		return nil, err
 	}
-	pin, err := ReadPIN(PINVariable, cfg.Path(cfg.Token.PINFile), cfg.Path(uri.PINSource()), "Token PIN", prompt)
+	pin, err := ReadPIN(PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
 	if err != nil {
 		return nil, err
 	}
@@ -108,6 +111,11 @@ type Appliance struct {
 
 	log    *slog.Logger
 	opened closers
+	writes *watchedStore // the same as Store
+	// supervised is set by OpenSupervised.
+	supervised bool
+	// base is the context of requests, from Serve on. It does not end, so that they can finish at shutdown.
+	base context.Context
 }
 
 // Open locks the directory of cfg and opens its store, token and CA.
@@ -119,6 +127,14 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		}
 	}()
 	if err := ca.CheckConfig(cfg); err != nil {
+		return nil, err
+	}
+	harden.TakeEnv(RootPINVariable) // a daemon has no use for it
+	uri, err := hsm.ParseURI(cfg.Token.URI)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkModes(cfg, cmp.Or(pinFile(cfg), uri.PINSource())); err != nil {
 		return nil, err
 	}
 	held, err := lock(cfg.Path("."))
@@ -134,6 +150,8 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, err
 	}
 	a.opened.add(a.Store.Close)
+	a.writes = &watchedStore{Store: a.Store, log: log}
+	a.Store = a.writes
 	if a.Token, err = openToken(cfg, prompt, log); err != nil {
 		return nil, err
 	}

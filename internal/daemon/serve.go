@@ -6,36 +6,28 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log"
 	"log/slog"
 	"net"
 	"net/http"
-	"strings"
 	"syscall"
 	"time"
 
-	"golang.org/x/net/netutil"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/epass/web"
 	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/crowd"
 	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/metrics"
 	"github.com/epassca/epassca/internal/public"
 	"github.com/epassca/epassca/ocsp"
 )
 
-const (
-	// drainTime is how long requests under way get to finish at shutdown.
-	drainTime           = 10 * time.Second
-	maxEpassConnections = 4096
-	maintenanceInterval = time.Minute
-	// pruneMargin keeps spent tickets past their expiry, so that a clock that goes back cannot revive one.
-	pruneMargin = time.Hour
-)
+// drainTime is how long requests under way get to finish at shutdown.
+const drainTime = 10 * time.Second
 
 // NewLogger returns the daemon's log.
 func NewLogger(w io.Writer, cfg config.Log) *slog.Logger {
@@ -64,6 +56,7 @@ func (a *Appliance) Serve(ctx context.Context) error {
 		return err
 	}
 	identity := newTLSIdentity(a)
+	a.base = a.withVitals(context.Background(), identity)
 	listeners, err := a.listen(b, identity)
 	if err != nil {
 		return err
@@ -97,7 +90,12 @@ func (a *Appliance) Serve(ctx context.Context) error {
 	tasks.Go(func() error { a.runAudit(ctx, b); return nil })
 	tasks.Go(func() error { a.runRepository(ctx, b); return nil })
 	tasks.Go(func() error { a.keepMaintaining(ctx, identity); return nil })
+	tasks.Go(func() error { a.writes.watch(ctx); return nil })
+	tasks.Go(func() error { a.watchPIN(ctx); return nil })
+	a.notify("READY=1")
 	a.log.Info("ready", "public", b.Listening["public"], "epass", b.Listening["epass"], "dir", a.Config.Path("."))
+	<-ctx.Done()
+	a.notify("STOPPING=1")
 	err = tasks.Wait()
 	a.log.Info("stopped")
 	return err
@@ -130,9 +128,11 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 	if err != nil {
 		return listeners, err
 	}
+	limits, counters := connectionLimits(), new(public.Counters)
 	status := public.NewServer(public.Backend{
-		CA: a.CA, OCSP: ocsp.New(a.CA, a.Store, a.Config.OCSP, a.log), CRLs: b.CRLs, Ready: b.Ready, Log: a.log,
-	})
+		CA: a.CA, OCSP: ocsp.New(a.CA, a.Store, a.Config.OCSP, a.log), CRLs: b.CRLs, Log: a.log, Counters: counters,
+		Ready: func(context.Context) error { return b.Readiness(a.base) },
+	}, limits.public)
 	add("public", l, status.Serve, status.ShutdownWithContext)
 
 	pages, err := web.New(a.Config)
@@ -142,12 +142,22 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 	if l, err = bind("epass", a.Config.Epass.Listen); err != nil {
 		return listeners, err
 	}
-	l = netutil.LimitListener(l, maxEpassConnections)
 	if identity != nil {
 		l = tls.NewListener(l, &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: identity.get, NextProtos: []string{"http/1.1"}})
 	}
-	holders := a.httpServer(b.Epass.Handler(pages))
+	holders := timedServer(b.Epass.Handler(pages), a.log)
+	crowd.Limit(holders, limits.epass)
 	add("epass", l, holders.Serve, holders.Shutdown)
+
+	if address := a.Config.Metrics.Listen; address != "" {
+		if l, err = bind("metrics", address); err != nil {
+			return listeners, err
+		}
+		m := metrics.New(a.base, b, counters)
+		holders.Handler = m.CountEpass(holders.Handler)
+		scrapes := a.httpServer(m.Handler())
+		add("metrics", l, scrapes.Serve, scrapes.Shutdown)
+	}
 
 	operators, err := a.listenForOperators(b)
 	return append(listeners, operators...), err
@@ -169,51 +179,10 @@ func closeAll(listeners []listener) (err error) {
 	return err
 }
 
+// httpServer returns a server for operators or for metrics, with its time limits and its share of connections.
 func (a *Appliance) httpServer(h http.Handler) *http.Server {
-	return &http.Server{
-		Handler: h, MaxHeaderBytes: 16 << 10, ErrorLog: log.New(panicsOnly{a.log}, "", 0),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 20 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
-	}
-}
-
-// panicsOnly filters net/http's log. Its lines name clients' addresses, which ours never do.
-type panicsOnly struct{ log *slog.Logger }
-
-func (p panicsOnly) Write(line []byte) (int, error) {
-	if rest, ok := strings.CutPrefix(string(line), "http: panic serving "); ok {
-		_, cause, _ := strings.Cut(rest, ": ")
-		p.log.Error("panic", "error", cause)
-	}
-	return len(line), nil
-}
-
-func (a *Appliance) maintain(ctx context.Context, identity *tlsIdentity) error {
-	return errors.Join(a.CA.Maintain(ctx), identity.refresh(ctx))
-}
-
-// keepMaintaining renews what is due each minute, and at once when a revocation or a rollover may have made it due.
-func (a *Appliance) keepMaintaining(ctx context.Context, identity *tlsIdentity) {
-	wake := make(chan struct{}, 1)
-	a.CA.Watch(func(e ca.Event) {
-		if e.Hierarchy || identity.among(e.Serials) {
-			select {
-			case wake <- struct{}{}:
-			default:
-			}
-		}
-	})
-	interval := min(maintenanceInterval, a.Config.OCSP.ResponderValidity.Duration()/8)
-	for wait := time.Second; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-wake:
-		case <-time.After(wait):
-		}
-		err := errors.Join(a.maintain(ctx, identity), a.Store.Prune(ctx, a.CA.Now().Add(-pruneMargin)))
-		if wait = interval; err != nil && ctx.Err() == nil {
-			a.log.Error("maintenance failed", "error", err)
-			wait = min(interval, 5*time.Second)
-		}
-	}
+	s := timedServer(h, a.log)
+	s.BaseContext = func(net.Listener) context.Context { return a.base }
+	crowd.Limit(s, connectionLimits().other)
+	return s
 }

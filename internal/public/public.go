@@ -25,11 +25,10 @@ import (
 
 // The listener's limits.
 const (
-	maxHead        = 8 << 10 // the request line, which holds a GET's OCSP request, and the headers
-	maxConnections = 8192
-	readTimeout    = 10 * time.Second
-	writeTimeout   = 5 * time.Minute // a full CRL can be tens of megabytes
-	idleTimeout    = time.Minute
+	maxHead      = 8 << 10 // the request line, which holds a GET's OCSP request, and the headers
+	readTimeout  = 10 * time.Second
+	writeTimeout = 5 * time.Minute // a full CRL can be tens of megabytes
+	idleTimeout  = time.Minute
 )
 
 // Backend is what the listener serves.
@@ -39,10 +38,12 @@ type Backend struct {
 	CRLs  *crl.Publisher
 	Ready func(context.Context) error
 	Log   *slog.Logger
+	// Counters must not be nil.
+	Counters *Counters
 }
 
-// NewServer returns the listener's server.
-func NewServer(b Backend) *fasthttp.Server {
+// NewServer returns the listener's server. It answers 503 to a connection past maxConnections.
+func NewServer(b Backend, maxConnections int) *fasthttp.Server {
 	return &fasthttp.Server{
 		Handler: b.handle, ErrorHandler: refuseUnreadable, Logger: silent{},
 		ReadBufferSize: maxHead, MaxRequestBodySize: ocspwire.MaxRequestSize, Concurrency: maxConnections,
@@ -105,6 +106,7 @@ func (b Backend) serveOCSP(c *fasthttp.RequestCtx, encoded []byte) {
 		return
 	}
 	answer := b.OCSP.Respond(der)
+	b.Counters.count(answer)
 	c.SetContentType("application/ocsp-response")
 	if answer.Cache == nil {
 		c.Response.Header.SetCanonical(cacheControl, noStore)
@@ -155,6 +157,7 @@ func (b Backend) serveFile(c *fasthttp.RequestCtx, path string) error {
 		if err != nil {
 			return err
 		}
+		b.Counters.crls.Add(1)
 		c.SetContentType("application/pkix-crl")
 		if !notModified(c, f.Cache) {
 			c.SetBodyStream(download{bytes.NewReader(f.DER), f}, len(f.DER))

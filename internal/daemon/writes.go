@@ -1,0 +1,73 @@
+package daemon
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/epassca/epassca/internal/store"
+)
+
+// probeSize is the room that a store needs before it counts as writable again. On a full disk small changes still fit
+// into freed pages now and then, so their success proves nothing.
+const probeSize = 1 << 20
+
+// watchedStore knows whether writes work.
+type watchedStore struct {
+	store.Store
+	log      *slog.Logger
+	failure  atomic.Pointer[error]
+	failures atomic.Uint64
+}
+
+// Commit implements store.Store.
+func (s *watchedStore) Commit(ctx context.Context, c *store.Change) error {
+	err := s.Store.Commit(ctx, c)
+	if !errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	return s.failed(err)
+}
+
+func (s *watchedStore) failed(cause error) error {
+	f := store.ErrUnavailable.WithCause(errors.Unwrap(cause))
+	f.Message = "the database cannot be written"
+	if errors.Is(cause, syscall.ENOSPC) || errors.Is(cause, syscall.EDQUOT) || errors.Is(cause, syscall.EFBIG) {
+		f.Hint = "try again once the server's disk has room"
+	}
+	var err error = f
+	if s.failures.Add(1); s.failure.Swap(&err) == nil {
+		s.log.Error("writes to the database fail", "error", f.Cause)
+	}
+	return err
+}
+
+// writable returns why writes fail, or nil.
+func (s *watchedStore) writable() error {
+	if err := s.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// watch finds out when writes work again. It cannot wait for one, since a node that is not ready gets no requests.
+func (s *watchedStore) watch(ctx context.Context) {
+	for pause(ctx, time.Second) {
+		if failure := s.failure.Load(); failure != nil && s.probe(ctx) == nil && s.failure.CompareAndSwap(failure, nil) {
+			s.log.Info("writes to the database work again")
+		}
+	}
+}
+
+// probe writes a guard and removes it. One that is left behind has expired, and is pruned.
+func (s *watchedStore) probe(ctx context.Context) error {
+	c := store.Change{Guards: []store.Guard{{Key: []byte("probe " + rand.Text()), Expires: time.Now(), Value: make([]byte, probeSize)}}}
+	if err := s.Store.Commit(ctx, &c); err != nil {
+		return err
+	}
+	return s.Store.Commit(ctx, &store.Change{RemoveGuards: c.Guards})
+}
