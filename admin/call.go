@@ -12,11 +12,17 @@ import (
 
 // call runs an operation in the daemon of --dir.
 func call[In, Out any](ctx context.Context, a *app, op adminapi.Op[In, Out], in In) (out Out, err error) {
-	dir, err := a.directory()
+	client, err := a.client()
 	if err != nil {
 		return out, err
 	}
-	return op.Call(ctx, adminapi.NewClient(dir), in)
+	return op.Call(ctx, client, in)
+}
+
+// client reaches the daemon that the global flags name.
+func (a *app) client() (*adminapi.Client, error) {
+	dir, err := a.directory()
+	return adminapi.NewClient(dir), err
 }
 
 // group returns a command that only holds others.

@@ -51,12 +51,8 @@ const (
 
 // locate writes into t where its issuer and its status are found.
 func (a *Authority) locate(t *x509.Certificate, issuer *Issuer, partition int) {
-	scope := PartitionCRL(partition)
-	if issuer.Root {
-		scope = map[int]string{ARLPartition: ARL, responderPartition: FullCRL}[partition]
-	}
 	t.OCSPServer = []string{a.cfg.Public.URL.String() + OCSPPath}
 	// Every client reads the single certificate. Those that cross bridges need the bundle.
 	t.IssuingCertificateURL = []string{a.fileURL(issuer.Name, fileDER), a.fileURL(issuer.Name, fileIssuedTo)}
-	t.CRLDistributionPoints = []string{a.CRLURL(CRLName(issuer.Name, scope))}
+	t.CRLDistributionPoints = []string{a.CRLURL(CoveringCRL(issuer.Name, partition))}
 }

@@ -31,11 +31,12 @@ const (
 	profileCross     = "cross"
 	profileResponder = "ocsp-responder"
 	profileListener  = "listener"
+	profileAudit     = "audit"
 )
 
 var (
 	managedProfiles = []string{ProfileEpass, ProfileProgramSigning, ProfileProgramEncryption}
-	builtInProfiles = []string{profileRoot, profileIssuing, profileLink, profileCross, profileResponder, profileListener}
+	builtInProfiles = []string{profileRoot, profileIssuing, profileLink, profileCross, profileResponder, profileListener, profileAudit}
 
 	validName = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,62}$`)
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/fault"
@@ -86,6 +87,7 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 		delete(detail, "reason")
 	case c.Revoked():
 		status.Revocation.Reason = int(reason) // it has been untrustworthy since the first date
+		detail["revoked_at"] = status.Revocation.At.Format(time.RFC3339)
 	default:
 		status.Revocation = store.Revocation{At: now, Reason: int(reason)}
 	}

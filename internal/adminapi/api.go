@@ -14,6 +14,7 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/auditlog"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/problem"
@@ -28,11 +29,14 @@ type Backend struct {
 	CA     *ca.Authority
 	CRLs   *crl.Publisher
 	Epass  *epass.Service
+	Audit  *auditlog.Sealer
 	Log    *slog.Logger
 
 	Started time.Time
 	// Listening holds the bound address of each listener, by name.
 	Listening map[string]string
+
+	refusals refusals
 }
 
 // Ready returns why the appliance cannot issue now, or nil.

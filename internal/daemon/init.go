@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/auditlog"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/store/bolt"
@@ -208,6 +209,13 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 		if err := publisher.Publish(ctx, ca.CRLName(issuer.Name, ca.ARL), ca.CRLName(issuer.Name, ca.FullCRL)); err != nil {
 			return err
 		}
+	}
+	// An unfinished init may have left the checkpoint of a log that is gone.
+	if err := removeIfPresent(o.Config.Path(auditlog.WitnessFile)); err != nil {
+		return err
+	}
+	if err := newSealer(o, authority).Setup(ctx, seed); err != nil {
+		return err
 	}
 	return writeCertificates(o.Config.Path("."), authority)
 }

@@ -50,6 +50,9 @@ type Store interface {
 	// Audit returns up to limit entries, from the one with index from. The first entry has index 0.
 	Audit(ctx context.Context, from uint64, limit int) ([]AuditRecord, error)
 	Counts(ctx context.Context) (Counts, error)
+	// CheckIndexes reports each record that is derived from the certificates and the status log and disagrees with
+	// them, or is missing: whatever Status, Revoked or a Query would answer from. Writes may go on meanwhile.
+	CheckIndexes(ctx context.Context, report func(serial Serial, problem string)) error
 
 	// Prune removes the tickets and guards that expired before cutoff.
 	Prune(ctx context.Context, cutoff time.Time) error

@@ -97,6 +97,7 @@ func statusModel(s suite) {
 		s.equal(s.revoked(status.Issuer, store.AllPartitions), inIssuer)
 		s.equal(s.counts().Revoked, all)
 	}
+	s.must(s.CheckIndexes(s.Context(), func(serial store.Serial, problem string) { s.Errorf("%s: %s", serial, problem) }))
 	head, err := s.StatusHead(s.Context())
 	s.must(err)
 	s.equal(head, uint64(len(log)))

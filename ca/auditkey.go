@@ -1,0 +1,60 @@
+package ca
+
+import (
+	"context"
+	"crypto"
+	"crypto/x509"
+	"encoding/asn1"
+	"slices"
+	"strings"
+
+	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// oidDocumentSigning (RFC 9336) marks the audit key. It must never be among the extendedKeyUsages of a profile.
+var oidDocumentSigning = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 36}
+
+// SignAudit certifies the key that signs the audit log, until the issuing CA ends. The caller commits the
+// certificate with its IssueEntry.
+func (a *Authority) SignAudit(ctx context.Context, pub crypto.PublicKey) (store.Certificate, error) {
+	issuer, err := a.Current()
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	partition, err := a.takeSlot(ctx, issuer)
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	t := &x509.Certificate{
+		RawSubject: dn.AppendCN(a.cfg.CA.BaseName.DER, "epassca audit log"),
+		NotBefore:  issuer.Certificate.NotBefore, NotAfter: issuer.Certificate.NotAfter, Policies: a.cfg.CA.Policies[:1],
+		KeyUsage: x509.KeyUsageDigitalSignature, UnknownExtKeyUsage: []asn1.ObjectIdentifier{oidDocumentSigning},
+	}
+	if held := issuer.Certificate.Policies; len(held) > 0 && len(missingPolicies(t.Policies, held)) > 0 {
+		t.Policies = held
+	}
+	tbs, err := a.draft(t, pub, issuer, partition)
+	if err == nil {
+		err = lintDraft(tbs, issuer.Certificate.PublicKey)
+	}
+	if err != nil {
+		return store.Certificate{}, err
+	}
+	der, err := signing.Sign(issuer.Key, tbs)
+	return a.record(t, der, issuer.Name, profileAudit, partition), err
+}
+
+// IsAuditCertificate reports whether c has the purpose that only SignAudit gives. It does not look at the issuer.
+func IsAuditCertificate(c *x509.Certificate) bool {
+	return !c.IsCA && len(c.ExtKeyUsage) == 0 && slices.EqualFunc(c.UnknownExtKeyUsage, []asn1.ObjectIdentifier{oidDocumentSigning}, asn1.ObjectIdentifier.Equal)
+}
+
+// CoveringCRL returns the name of the CRL that the certificates of an issuer's partition point to.
+func CoveringCRL(issuer string, partition int) string {
+	if strings.HasPrefix(issuer, roleRoot+"-") {
+		return CRLName(issuer, map[int]string{ARLPartition: ARL, responderPartition: FullCRL}[partition])
+	}
+	return CRLName(issuer, PartitionCRL(partition))
+}

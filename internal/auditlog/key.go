@@ -1,0 +1,137 @@
+package auditlog
+
+import (
+	"context"
+	"crypto"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/hex"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// keyRecord is the audit key. It has no certificate until there is an issuing CA.
+type keyRecord struct {
+	Version int    `json:"version"`
+	KeyID   []byte `json:"key_id"`
+	Public  []byte `json:"public_key"`
+	Serial  []byte `json:"serial,omitempty"`
+}
+
+// Setup makes a new appliance's audit key and, unless it still waits for an outside root, its first checkpoint.
+func (s *Sealer) Setup(ctx context.Context, seed []byte) error {
+	id, pub, err := ca.SetupKey(s.Token, seed, "audit", s.Algorithm, hsm.Sign)
+	if err != nil {
+		return err
+	}
+	if err := s.adoptKey(ctx, store.Document{Kind: kindAudit, Name: nameKey}, id, pub); err != nil {
+		return err
+	}
+	if len(s.CA.Issuers()) > 0 {
+		_, err = s.Seal(ctx)
+	}
+	return err
+}
+
+func (s *Sealer) adoptKey(ctx context.Context, doc store.Document, id []byte, pub crypto.PublicKey) error {
+	der, err := x509.MarshalPKIXPublicKey(pub)
+	if err != nil {
+		return err
+	}
+	return s.Store.Commit(ctx, &store.Change{
+		Documents: []store.Document{doc.With(keyRecord{Version: format, KeyID: id, Public: der})},
+		Audit:     []audit.Entry{s.entry(ctx, "audit.add-key", audit.Detail{"key_id": hex.EncodeToString(id), "sha256": audit.Digest(der)})},
+	})
+}
+
+// entry is the daemon's own doing, whoever's request set it off.
+func (s *Sealer) entry(ctx context.Context, action string, detail audit.Detail) audit.Entry {
+	return audit.New(audit.WithActor(ctx, audit.System), s.CA.Now(), action, detail)
+}
+
+// credential is what a checkpoint is signed with.
+type credential struct {
+	id    []byte
+	key   crypto.Signer
+	chain [][]byte
+}
+
+// credential replaces the key if its certificate was revoked, and the certificate if the issuing CA has changed.
+func (s *Sealer) credential(ctx context.Context) (credential, error) {
+	var r keyRecord
+	doc, err := store.Load(ctx, s.Store, kindAudit, nameKey, &r)
+	if err != nil {
+		return credential{}, err
+	} else if r.Version > format {
+		return credential{}, tooNew("the audit key's record", r.Version)
+	}
+	var c store.Certificate
+	if r.Serial != nil {
+		if c, err = s.Store.Certificate(ctx, store.Serial(r.Serial)); err != nil {
+			return credential{}, err
+		}
+	}
+	if doc.Version == 0 || c.Revoked() {
+		id := make([]byte, 16)
+		rand.Read(id)
+		pub, err := s.Token.GenerateKey(id, "epassca audit", s.Algorithm, hsm.Sign)
+		if err == nil {
+			err = s.adoptKey(ctx, doc, id, pub)
+		}
+		if err != nil {
+			return credential{}, err
+		}
+		s.Log.Warn("made a new audit key; back up the token")
+		return s.credential(ctx)
+	}
+	pub, err := x509.ParsePKIXPublicKey(r.Public)
+	if err != nil {
+		return credential{}, err
+	}
+	key, err := s.tokenKey(r.KeyID, pub)
+	if err != nil {
+		return credential{}, err
+	}
+	if s.due(c) {
+		system := audit.WithActor(ctx, audit.System)
+		if c, err = s.CA.SignAudit(system, pub); err != nil {
+			return credential{}, err
+		}
+		r.Serial = []byte(c.Serial)
+		err = s.CA.Commit(ctx, &store.Change{
+			Certificates: []store.Certificate{c}, Documents: []store.Document{doc.With(r)}, Audit: []audit.Entry{s.CA.IssueEntry(system, c)},
+		})
+	}
+	chain := [][]byte{c.DER}
+	for _, cert := range s.CA.Chain(c.Issuer) {
+		chain = append(chain, cert.Raw)
+	}
+	return credential{r.KeyID, key, chain}, err
+}
+
+// due keeps a certificate that is in its lifetime while no CA can issue, so that the log of that time is signed too.
+func (s *Sealer) due(c store.Certificate) bool {
+	cert, err := x509.ParseCertificate(c.DER)
+	if now := s.CA.Now(); err != nil || now.Before(cert.NotBefore) || !now.Before(cert.NotAfter) {
+		return true
+	}
+	issuer, err := s.CA.Current()
+	return err == nil && issuer.Name != c.Issuer
+}
+
+// tokenKey finds a key, which proves that the token holds the private half of pub.
+func (s *Sealer) tokenKey(id []byte, pub crypto.PublicKey) (crypto.Signer, error) {
+	if known, ok := s.keys[string(id)]; ok {
+		if p, ok := pub.(interface{ Equal(crypto.PublicKey) bool }); ok && p.Equal(known.Public()) {
+			return known, nil
+		}
+	}
+	key, err := s.Token.Signer(id, pub)
+	if err == nil {
+		s.keys[string(id)] = key
+	}
+	return key, err
+}

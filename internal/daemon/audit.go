@@ -1,0 +1,77 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/auditlog"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/store/bolt"
+)
+
+// lastSealTime is how long the checkpoint at shutdown may take.
+const lastSealTime = 3 * time.Second
+
+func newSealer(o ca.Options, authority *ca.Authority) *auditlog.Sealer {
+	return auditlog.NewSealer(auditlog.Options{
+		Store: o.Store, Token: o.Token, CA: authority, Log: o.Log,
+		Algorithm: o.Config.CA.IssuingAlgorithm, Witness: o.Config.Path(auditlog.WitnessFile),
+	})
+}
+
+// openAudit comes before the daemon's first write. The last checkpoint is signed on closing, after its last.
+func (a *Appliance) openAudit(b *adminapi.Backend) error {
+	b.Audit = newSealer(ca.Options{Config: a.Config, Store: a.Store, Token: a.Token, Log: a.log}, a.CA)
+	if err := b.Audit.Start(context.Background()); err != nil {
+		return err
+	}
+	a.opened.add(func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), lastSealTime)
+		defer cancel()
+		b.FlushRefusals(ctx, true)
+		if _, err := b.Audit.Seal(ctx); err != nil {
+			a.log.Warn("the end of the audit log stays unsigned", "error", err)
+		}
+		return nil
+	})
+	return nil
+}
+
+// runAudit signs checkpoints until ctx ends. It logs a failure when it is new, and again each minute.
+func (a *Appliance) runAudit(ctx context.Context, b *adminapi.Backend) {
+	var logged time.Time
+	for {
+		b.FlushRefusals(ctx, false)
+		if _, err := b.Audit.Seal(ctx); err == nil {
+			logged = time.Time{}
+		} else if ctx.Err() == nil && time.Since(logged) > time.Minute {
+			logged = time.Now()
+			a.log.Error("cannot sign the audit log", slog.Any("error", err))
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(a.Config.Admin.CheckpointInterval.Duration()):
+		}
+	}
+}
+
+// VerifyAudit verifies the log of an appliance that is not running. It needs no token.
+func VerifyAudit(ctx context.Context, cfg *config.Config, trust auditlog.Trust, progress func(done, total int)) (_ auditlog.Report, err error) {
+	if len(trust.Roots) == 0 {
+		if trust.Roots, err = pkifile.ReadCertificatesDER(cfg.Path(RootFile)); err != nil {
+			return auditlog.Report{}, err
+		}
+	}
+	db, err := bolt.Open(cfg.Path(cfg.Database.Path))
+	if err != nil {
+		return auditlog.Report{}, err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+	return auditlog.VerifyStore(ctx, db, trust, cfg.Path(auditlog.WitnessFile), progress)
+}
