@@ -22,8 +22,8 @@ const maxBody = handoff.MaxResultSize + 1024
 type AccessPoint struct {
 	config Config
 	names  namespace
-	// fresh checks a signature's certificate, cached checks a session's, and own finds the program's own chain.
-	fresh, cached, own *certpath.Validator
+	// finder looks for paths and at no status. fresh checks a signature's certificate, and cached a session's.
+	finder, fresh, cached *certpath.Validator
 	// box seals cookies, and tallyKey hides what is counted. All nodes have the same.
 	box      cipher.AEAD
 	tallyKey []byte

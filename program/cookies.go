@@ -1,6 +1,7 @@
 package program
 
 import (
+	"bytes"
 	"context"
 	"crypto/aes"
 	"crypto/cipher"
@@ -59,11 +60,13 @@ func (ap *AccessPoint) loadSecret(ctx context.Context) error {
 
 // seal encrypts and authenticates one of the kit's own values, for one use.
 func (ap *AccessPoint) seal(use string, v any) string {
-	plain, err := json.Marshal(v)
-	if err != nil {
+	var plain bytes.Buffer
+	encoder := json.NewEncoder(&plain)
+	encoder.SetEscapeHTML(false) // or a URL could outgrow its cookie
+	if err := encoder.Encode(v); err != nil {
 		panic(err) // the kit seals only strings, numbers and structures of them
 	}
-	return base64.RawURLEncoding.EncodeToString(ap.box.Seal(nil, nil, plain, []byte(use+" v1")))
+	return base64.RawURLEncoding.EncodeToString(ap.box.Seal(nil, nil, plain.Bytes(), []byte(use+" v1")))
 }
 
 func (ap *AccessPoint) unseal(use, text string, v any) bool {

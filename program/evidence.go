@@ -80,7 +80,7 @@ func evidenceKey(pid, id string) string { return evidencePrefix + digest(pid) + 
 // keep adds an answer to the change, as evidence. It verifies what it stores, so that none turns out useless later.
 func (ap *AccessPoint) keep(c *change, a *answer, p *person, grounds string) (*Evidence, error) {
 	keys := ap.config.Keys
-	own, err := ap.own.Validate(c.ctx, certpath.Request{Certificate: keys.SigningCertificate.Raw, Intermediates: a.proof.Certificates[1:]})
+	own, err := ap.finder.Validate(c.ctx, certpath.Request{Certificate: keys.SigningCertificate.Raw, Intermediates: a.proof.Certificates[1:]})
 	if err != nil {
 		return nil, fmt.Errorf("the program's own certificate: %w", err)
 	}

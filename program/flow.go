@@ -26,9 +26,9 @@ const (
 type flow struct {
 	Nonce   string `json:"n"`
 	Purpose string `json:"p"`
-	// Statement is the digest of what is to be signed.
-	Statement string `json:"d"`
-	Expires   int64  `json:"e"`
+	// Digest is that of the statement to be signed.
+	Digest  string `json:"d"`
+	Expires int64  `json:"e"`
 	// Next is where the browser goes afterwards.
 	Next string `json:"x,omitempty"`
 	// Session is the key of the session in which the signature was asked for.
@@ -80,7 +80,7 @@ func (ap *AccessPoint) askAt(w http.ResponseWriter, r *http.Request, f flow, req
 	if err != nil {
 		return ErrInvalid.from(err)
 	}
-	f.Nonce, f.Purpose, f.Statement, f.Expires = request.Nonce, request.Purpose, digestOf(request.Statement), request.Expires
+	f.Nonce, f.Purpose, f.Digest, f.Expires = request.Nonce, request.Purpose, digestOf(request.Statement), request.Expires
 	ap.setFlows(w, append(ap.flows(r), f))
 	redirect(w, origin+path+"#request="+compact)
 	return nil
@@ -132,9 +132,9 @@ func (c *change) spend(f flow) error {
 
 // localPath returns next if it can only lead to this origin, and otherwise "/".
 func localPath(next string) string {
-	// The characters that JSON would escape are left out too, so that a flow always fits in its cookie.
-	odd := func(c rune) bool { return c <= ' ' || c > '~' || strings.ContainsRune(`\"<>`, c) }
-	if len(next)+5*strings.Count(next, "&") > maxNext || !strings.HasPrefix(next, "/") || strings.HasPrefix(next, "//") || strings.ContainsFunc(next, odd) {
+	// Browsers read a backslash as a slash, and skip tabs and line breaks.
+	odd := func(c rune) bool { return c <= ' ' || c > '~' || c == '\\' || c == '"' }
+	if len(next) > maxNext || !strings.HasPrefix(next, "/") || strings.HasPrefix(next, "//") || strings.ContainsFunc(next, odd) {
 		return "/"
 	}
 	return next
@@ -208,7 +208,7 @@ func (ap *AccessPoint) checkApproval(r *http.Request, compact string) (*answer, 
 	if a.flow, err = ap.addressed(r, approval); err != nil {
 		return nil, err
 	}
-	if digestOf(a.statement) != a.flow.Statement {
+	if digestOf(a.statement) != a.Digest {
 		return nil, errBadMessage.saying("what was signed is not what was asked")
 	}
 	a.signer, err = ap.acceptSigner(r.Context(), chain)

@@ -61,7 +61,7 @@ var phrases = map[string]Text{
 	"error.failed":       {"Something went wrong on our side. Try again in a few minutes.", "Une erreur s’est produite de notre côté. Réessayez dans quelques minutes."},
 	"error.unavailable":  {"We cannot check with the epass service just now. Try again in a few minutes.", "Le service epass est injoignable pour le moment. Réessayez dans quelques minutes."},
 	"error.not-found":    {"There is no such page or record.", "Cette page ou ce dossier n’existe pas."},
-	"error.not-allowed":  {"That is not permitted here.", "Cette opération n’est pas permise ici."},
+	"error.not-allowed":  {"That is not permitted here.", "Cette opération n’est pas autorisée ici."},
 	"error.cross-origin": {"The request came from another site, so we ignored it.", "La demande venait d’un autre site\u00a0; nous l’avons ignorée."},
 	"error.bad-message":  {"What your browser brought back cannot be used here. Start again.", "La réponse transmise par votre navigateur est inutilisable ici. Recommencez."},
 	"error.stale": {

@@ -19,7 +19,7 @@ type allowance struct {
 	name   string
 	tries  int
 	window time.Duration
-	growth time.Duration
+	growth int
 	// memory is how long after its window a count is kept.
 	memory time.Duration
 }
@@ -81,7 +81,7 @@ func (throttled) Unwrap() error { return errThrottled }
 func (c *change) charge(k counter) error {
 	var t tally
 	if c.get(k.key, &t); !c.now.Before(t.Ends) {
-		window := min(max(k.window, t.Window*k.growth), day)
+		window := min(max(k.window, t.Window*time.Duration(k.growth)), day)
 		t = tally{Window: window, Ends: c.now.Add(window)}
 	}
 	if t.Count >= k.tries {

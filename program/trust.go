@@ -17,7 +17,7 @@ import (
 // Trust says whose signatures a program accepts.
 type Trust struct {
 	// Roots are the appliance's own topmost CAs: its root.pem, or its issuing.pem if it runs under someone else's
-	// root. Keep replaced ones for as long as their evidence.
+	// root. Others' CAs among them are ignored. Keep replaced ones for as long as their evidence.
 	Roots []*x509.Certificate
 	// Intermediates may appear on a path. Cross-certificates go here, to save looking for them.
 	Intermediates []*x509.Certificate
@@ -90,7 +90,7 @@ func (n namespace) subjectOf(leaf *x509.Certificate, path []certpath.Link) (stri
 		return mbun, nil
 	}
 	issuer, err := x509.ParseCertificate(path[1].Raw)
-	if err != nil || len(leaf.Subject.Names) == 0 || dn.HasPrefix(leaf.RawSubject, n.base) || dn.HasPrefix(leaf.RawIssuer, n.base) {
+	if err != nil || len(leaf.Subject.Names) == 0 || dn.HasPrefix(leaf.RawSubject, n.epass) || dn.HasPrefix(leaf.RawIssuer, n.base) {
 		return "", errUntrusted.saying("a partner's certificate needs a name and an issuer of its own")
 	}
 	// Behind a bridge, one partner may be able to copy another's names, but it cannot sign with the other's key. Both
@@ -110,17 +110,20 @@ func (ap *AccessPoint) setUpTrust() (err error) {
 	c, trust := &ap.config, &ap.config.Trust
 	own := c.Keys.SigningCertificate
 	ap.names.base = parentName(own.RawIssuer)
-	if !slices.ContainsFunc(trust.Roots, func(root *x509.Certificate) bool { return ap.names.namesOurCA(root.RawSubject) }) {
-		return ErrInvalid.saying("Trust.Roots must hold a CA of the appliance that certified the program, %s", dn.Format(ap.names.base))
+	// Under an outside root, issuing.pem also holds CAs that are not the appliance's. They are no anchors.
+	trust.Roots = slices.DeleteFunc(slices.Clone(trust.Roots), func(root *x509.Certificate) bool { return !ap.names.namesOurCA(root.RawSubject) })
+	if len(trust.Roots) == 0 {
+		return ErrInvalid.saying("Trust.Roots holds no CA that is named like the program's issuer, %s: "+
+			"give the appliance's root.pem, or its issuing.pem if it runs under someone else's root", dn.Format(own.RawIssuer))
 	}
 	if trust.EpassName == "" {
-		trust.EpassName = dn.Format(ap.names.base) + "/OU=epass"
+		trust.EpassName = dn.Format(parentName(parentName(own.RawSubject))) + "/OU=epass"
 	}
 	if ap.names.epass, err = dn.Parse(trust.EpassName); err != nil {
 		return ErrInvalid.saying("Trust.EpassName: %v", err)
 	}
-	if !dn.HasPrefix(parentName(ap.names.epass), ap.names.base) {
-		return ErrInvalid.saying("Trust.EpassName must lie under %s", dn.Format(ap.names.base))
+	if dn.HasPrefix(own.RawSubject, ap.names.epass) {
+		return ErrInvalid.saying("Trust.EpassName cannot be a name that programs are under too")
 	}
 	if len(trust.Policies) == 0 {
 		trust.Policies = own.Policies
@@ -141,7 +144,7 @@ func (ap *AccessPoint) setUpTrust() (err error) {
 	if ap.cached, err = certpath.New(cached); err != nil {
 		return ErrInvalid.from(err)
 	}
-	if ap.own, err = certpath.New(unchecked); err != nil {
+	if ap.finder, err = certpath.New(unchecked); err != nil {
 		return ErrInvalid.from(err)
 	}
 	// Fetching a CRL for each signature would tell the CA when, and roughly whom.
@@ -160,19 +163,34 @@ type signer struct {
 	proof certpath.Proof
 }
 
+// acceptSigner finds the path first, from what is cached, so that a certificate that cannot be accepted anyway causes
+// no fetching of status.
 func (ap *AccessPoint) acceptSigner(ctx context.Context, chain []*x509.Certificate) (*signer, error) {
-	result, err := validate(ctx, ap.fresh, rawOf(chain))
+	found, subject, err := ap.classify(ctx, ap.finder, chain[0], rawOf(chain))
 	if err != nil {
 		return nil, err
 	}
-	subject, err := ap.names.subjectOf(chain[0], result.Path)
+	v := ap.fresh
+	if !wire.IsMBUN(subject) {
+		v = ap.cached // a path through a bridge can need megabytes of CRLs
+	}
+	result, subject, err := ap.classify(ctx, v, chain[0], append(rawOf(chain), found.Proof.Certificates[1:]...))
 	if err != nil {
 		return nil, err
-	}
-	if !wire.IsMBUN(subject) && !ap.config.Trust.Partners {
-		return nil, errUntrusted.saying("the program accepts no partner's certificate")
 	}
 	return &signer{subject, digest(string(chain[0].RawSubjectPublicKeyInfo)), result.Proof}, nil
+}
+
+func (ap *AccessPoint) classify(ctx context.Context, v *certpath.Validator, leaf *x509.Certificate, chain [][]byte) (*certpath.Result, string, error) {
+	result, err := validate(ctx, v, chain)
+	if err != nil {
+		return nil, "", err
+	}
+	subject, err := ap.names.subjectOf(leaf, result.Path)
+	if err == nil && !wire.IsMBUN(subject) && !ap.config.Trust.Partners {
+		err = errUntrusted.saying("the program accepts no partner's certificate")
+	}
+	return result, subject, err
 }
 
 // validate names the rule that failed and not the certificate, whose subject must stay out of logs.

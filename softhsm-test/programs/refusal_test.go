@@ -81,7 +81,7 @@ func TestManyTabsFitInTheCookie(t *testing.T) {
 	before := s.stored()
 	var tabs []*visitor.Page
 	for i := range 20 {
-		tabs = append(tabs, u.get("/epass/sign-in?next=/"+strings.Repeat("%26", i*5)))
+		tabs = append(tabs, u.get("/epass/sign-in?next=/"+strings.Repeat("%26", i*25)))
 		if size := len(tabs[i].Header.Get("Set-Cookie")); size > 4096 {
 			t.Fatalf("a cookie of %d bytes", size)
 		}

@@ -11,6 +11,9 @@ import (
 	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
+// pastMaxAge is the default StatusMaxAge and one tick of the CA's clock, which counts whole seconds.
+const pastMaxAge = time.Minute + time.Second
+
 func TestEnrolAndSignIn(t *testing.T) {
 	s := newWorld(t).site("moves")
 	u := s.user()
@@ -80,7 +83,7 @@ func TestRevocationEndsSessions(t *testing.T) {
 			s := newWorld(t).site("moves", func(c *program.Config) { c.CRLOnly = crlOnly })
 			u := s.user()
 			a := u.enrol("1")
-			s.Advance(time.Minute)
+			s.Advance(pastMaxAge)
 			u.isSeenAs("pid-1")
 			u.isSeenAs("pid-1") // now both nodes have "good" in their caches
 			form := u.result(u.post("/sign"), a)
@@ -89,13 +92,13 @@ func TestRevocationEndsSessions(t *testing.T) {
 			if !crlOnly {
 				u.refused(u.follow(form), "revoked")
 			}
-			s.Advance(time.Minute)
+			s.Advance(pastMaxAge)
 			u.refused(u.follow(form), "revoked")
 			u.isSeenAs("revoked")
 			u.refused(u.signIn(a), "revoked")
 
 			s.setStatus(a, "removeFromCRL")
-			s.Advance(time.Minute)
+			s.Advance(pastMaxAge)
 			u.isSeenAs("nobody")
 			u.signIn(a)
 			u.isSeenAs("pid-1")
@@ -113,7 +116,7 @@ func TestWithoutStatusNothingIsAccepted(t *testing.T) {
 	form := u.result(u.post("/sign", "text", "kept"), a)
 
 	s.crlDown.Store(true)
-	s.Advance(time.Minute)
+	s.Advance(pastMaxAge)
 	u.isSeenAs("unavailable")
 	u.refused(s.user().signIn(a), "unavailable")
 	refusal := u.follow(form)
@@ -121,7 +124,7 @@ func TestWithoutStatusNothingIsAccepted(t *testing.T) {
 	contains(t, refusal.Body, strings.SplitN(form, "#result=", 2)[1])
 
 	s.ocspDown.Store(false)
-	s.Advance(time.Minute)
+	s.Advance(pastMaxAge)
 	e2e.Must(t, u.follow(form).Err())
 	equal(t, "the form", s.accepted[0].Value("text"), "kept")
 }

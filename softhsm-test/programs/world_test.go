@@ -161,12 +161,17 @@ type account struct {
 
 func (w *world) certify(request epasstest.Request, after epasstest.Holder) *account {
 	w.t.Helper()
-	response, err := w.from("192.0.2.1").RoundTrip(request.HTTP(w.Config.Epass.URL.String()))
-	e2e.Must(w.t, err)
+	return certifyAt(w.t, w.from("192.0.2.1"), w.Config.Epass.URL.String(), request, after)
+}
+
+func certifyAt(t *testing.T, transport http.RoundTripper, epassURL string, request epasstest.Request, after epasstest.Holder) *account {
+	t.Helper()
+	response, err := transport.RoundTrip(request.HTTP(epassURL))
+	e2e.Must(t, err)
 	defer response.Body.Close()
 	var sent wire.Epass
 	if err := json.NewDecoder(response.Body).Decode(&sent); err != nil || response.StatusCode != http.StatusOK {
-		w.t.Fatalf("%s: %s, %v", request.Path, response.Status, err)
+		t.Fatalf("%s: %s, %v", request.Path, response.Status, err)
 	}
 	e := &holder.Epass{MBUN: sent.MBUN, Key: after.Key, Certificate: must(x509.ParseCertificate(sent.Certificate))}
 	for _, der := range sent.Chain {

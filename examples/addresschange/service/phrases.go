@@ -85,7 +85,7 @@ var phrases = map[string]program.Text{
 	"NB": {English: "New Brunswick", French: "Nouveau-Brunswick"},
 	"NL": {English: "Newfoundland and Labrador", French: "Terre-Neuve-et-Labrador"},
 	"NS": {English: "Nova Scotia", French: "Nouvelle-Écosse"},
-	"NT": {English: "Northwest Territories", French: "Territoires du Nord-Ouest"},
+	"NT": {English: "Northwest Territories", French: "Territoires du Nord-Ouest"}, //nolint:misspell // French
 	"NU": {English: "Nunavut", French: "Nunavut"},
 	"ON": {English: "Ontario", French: "Ontario"},
 	"PE": {English: "Prince Edward Island", French: "Île-du-Prince-Édouard"},

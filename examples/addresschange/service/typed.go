@@ -70,7 +70,8 @@ func parseDollars(typed string) (string, bool) {
 
 var (
 	datePart = regexp.MustCompile(`(\d+)(?:st|nd|rd|th|er)?|\pL+`)
-	months   = strings.Fields(`january february march april may june july august september october november december
+	//nolint:misspell // French, as plain leaves it
+	months = strings.Fields(`january february march april may june july august september october november december
 		janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre`)
 )
 
