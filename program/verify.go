@@ -26,7 +26,12 @@ func VerifyEvidence(ctx context.Context, text string, roots []*x509.Certificate,
 		return nil, ErrBadEvidence.saying("the evidence is longer than %d bytes", maxEvidenceSize)
 	}
 	e := &Evidence{Signed: strings.Join(strings.Fields(text), "")} // mail may have wrapped it
-	if strings.Count(e.Signed, ".") == 4 {
+	switch dots := strings.Count(e.Signed, "."); {
+	case e.Signed == "":
+		return nil, ErrBadEvidence.saying("it is empty")
+	case dots != 2 && dots != 4:
+		return nil, ErrBadEvidence.saying("it is cut short, or is not evidence: that is one compact JWS or JWE")
+	case dots == 4:
 		if len(keys) == 0 {
 			return nil, ErrBadEvidence.saying("the evidence is encrypted, and needs the program's key")
 		}

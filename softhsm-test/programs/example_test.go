@@ -135,7 +135,7 @@ func verifyOffline(t *testing.T, a *e2e.Appliance, outcome *walk.Outcome) {
 	for want, args := range map[string][]string{
 		"needs the program's key": {stored},
 		"another key":             {"--from", "moves-2", stored},
-		"not a compact JWS":       {rootOf(a)},
+		"is not evidence":         {rootOf(a)},
 		"does not verify":         {a.Write("cut.jws", []byte(outcome.Evidence[:middle]+outcome.Evidence[middle+4:]))},
 	} {
 		r := verify(args...)
