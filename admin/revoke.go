@@ -74,7 +74,7 @@ func (s *statusChange) attach(a *app, cmd *cobra.Command) {
 	f.StringVar(&s.list, "from-file", "", "a `file` with a serial or an MBUN on each line")
 	f.BoolVar(&s.SkipUnknown, "skip-unknown", false, "go on if the file names certificates that this CA did not issue")
 	f.BoolVar(&s.DryRun, "dry-run", false, "say what would change, and change nothing")
-	f.BoolVar(&s.yes, "yes", false, "do not ask at a terminal before changing many certificates")
+	f.BoolVar(&s.yes, "yes", false, "do not ask at a terminal before changing many certificates, or a CA's")
 }
 
 // verb returns the past participle of the change.
@@ -93,9 +93,19 @@ func (s *statusChange) one(ctx context.Context, a *app, arg string) error {
 	if err != nil {
 		return err
 	}
+	if !s.DryRun && !s.yes && interactive() && s.reason != ca.RemoveFromCRL {
+		if c, err := call(ctx, a, adminapi.CertShow, target); err == nil && ca.CertifiesCA(c.Profile) {
+			if err := a.confirm(ctx, "%s is a CA, and every certificate under it will be refused. Go on?", c.Subject); err != nil {
+				return err
+			}
+		}
+	}
 	result, err := call(ctx, a, adminapi.CertRevoke, adminapi.RevokeRequest{Target: target, Reason: s.Reason, DryRun: s.DryRun})
 	if err != nil {
 		return err
+	}
+	for _, note := range result.Notes {
+		a.notef("%s", note)
 	}
 	return a.report(result, func(p *page) {
 		switch {
@@ -195,7 +205,7 @@ func parseIdentifiers(text string) (ids []string, err error) {
 		if err != nil {
 			// The line is not repeated: the file might be anything, a PIN's included.
 			return nil, fault.New(fault.Invalid, fault.Code(err), "line %d is not one serial or MBUN in hexadecimal", number).
-				WithHint("put one on each line; a spreadsheet has to keep them as text, not as numbers")
+				WithHint("put one on each line and nothing else; a spreadsheet has to keep them as text, not as numbers")
 		}
 		if ids = append(ids, id); len(ids) > adminapi.MaxBulk {
 			return nil, fault.New(fault.TooLarge, "too-large", "a list holds at most %d serials or MBUNs", adminapi.MaxBulk)

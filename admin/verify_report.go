@@ -8,6 +8,7 @@ import (
 	"github.com/epassca/epassca/internal/certpath"
 	"github.com/epassca/epassca/internal/dn"
 	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/printable"
 )
 
 type verifiedCertificate struct {
@@ -31,7 +32,11 @@ func (f *verifyFlags) reportPath(a *app, result *certpath.Result) error {
 		Time     time.Time              `json:"time"`
 		Path     []*verifiedCertificate `json:"path"`
 		Policies []string               `json:"policies"`
-	}{Valid: true, Time: result.Proof.Time.Truncate(time.Second), Policies: result.Policies}
+		Warnings []string               `json:"warnings,omitempty"`
+	}{Valid: true, Time: result.Proof.Time.Truncate(time.Second), Policies: result.Policies, Warnings: result.Warnings}
+	for _, warning := range result.Warnings {
+		fmt.Fprintln(a.stderr, "warning:", printable.Line(warning))
+	}
 	for _, link := range result.Path {
 		out.Path = append(out.Path, describeVerified(link.Certificate, link.Status))
 	}

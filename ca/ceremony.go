@@ -205,14 +205,14 @@ func (a *Authority) statusItems(ctx context.Context, root *Issuer, draftCRLs CRL
 }
 
 // RequestStatus starts the ceremony that renews the CRLs and responder certificates of the offline roots: of those
-// named, or of all.
+// named, or of all that are not abandoned.
 func (a *Authority) RequestStatus(ctx context.Context, draftCRLs CRLDrafter, names ...string) (Outcome, error) {
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
 	var o order
 	var roots []string
 	for _, root := range a.Issuers() {
-		if !root.Offline || (len(names) > 0 && !slices.Contains(names, root.Name)) {
+		if wanted := slices.Contains(names, root.Name) || (len(names) == 0 && !root.Abandoned); !wanted || !root.Offline {
 			continue
 		}
 		items, err := a.statusItems(ctx, root, draftCRLs)

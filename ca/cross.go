@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -182,6 +183,7 @@ func (a *Authority) ImportCross(ctx context.Context, name string, certs []*x509.
 	if ours.Root && cert.MaxPathLenZero {
 		notes = append(notes, "its path length of 0 shuts out our issuing CA, so no certificate of ours will validate through it")
 	}
+	notes = append(notes, agreement.Obstacles(cert, a.specimenSubject(), a.profiles[ProfileEpass].policies)...)
 	var change store.Change
 	a.addCross(ctx, &change, doc, crossRecord{Name: name, Direction: Received, CA: ours.Name, Certificate: cert.Raw})
 	if err := a.Commit(ctx, &change); err != nil {
@@ -256,6 +258,9 @@ func verifyIssuer(cert *x509.Certificate, candidates []*x509.Certificate) (verif
 		if err = cert.CheckSignatureFrom(c); err == nil {
 			return true, nil
 		}
+		if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak {
+			return false, badImport("weak signature: the certificate is signed with %s, which clients refuse", cert.SignatureAlgorithm)
+		}
 		err = badImport("the certificate does not verify under the key of %s", dn.Format(c.RawSubject)).WithCause(err)
 	}
 	return false, err
@@ -319,7 +324,7 @@ func (a *Authority) cancelCrossCeremonies(ctx context.Context, change *store.Cha
 
 func (a *Authority) endCross(ctx context.Context, change *store.Change, c Cross, reason Reason) (note string, err error) {
 	if c.Direction == Received {
-		if !c.Active() || !final(reason) {
+		if c.record.Withdrawn || !final(reason) {
 			return "", nil
 		}
 		c.record.Withdrawn = true

@@ -61,7 +61,9 @@ func TestCertifyingTheFederalPKI(t *testing.T) {
 
 func TestCrossIssue(t *testing.T) {
 	t.Parallel()
-	f := catest.New(t)
+	f := catest.New(t, func(o *ca.Options) {
+		o.Config.Epass.URL.Host, o.Config.Public.URL.Host = "epass.example.gov", "192.0.2.7:81"
+	})
 	withID := catest.Request(t, &x509.CertificateRequest{
 		Subject: pkix.Name{CommonName: "Partner"}, ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 14}, Value: []byte{4, 2, 0xab, 0xcd}}},
 	}).Raw
@@ -76,6 +78,8 @@ func TestCrossIssue(t *testing.T) {
 	}
 
 	order := crossOrder(withID, `permitted = ["dn:/CN=Partner", "dns:gov", "email:.gov", "uri:.gov", "ip:2001:db8::/32", "upn:mil"]
+excluded = ["dns:*"]
+policies = ["2.999.1"]
 critical = { name_constraints = false, policy_mappings = true }`)
 	order.DryRun = true
 	_, planned, err := f.CA.IssueCross(t.Context(), order)
@@ -83,7 +87,7 @@ critical = { name_constraints = false, policy_mappings = true }`)
 	if crosses, _ := f.CA.Crosses(t.Context()); len(crosses) != 0 {
 		t.Error("a dry run stored something")
 	}
-	for _, want := range []string{"identifier ABCD", "under 2.999.2 count as under 2.999.1", "within ip:2001:db8::/32", "within upn:@mil", "within dn:/O=Test is refused", "name constraints are not critical"} {
+	for _, want := range []string{"identifier ABCD", "under 2.999.2 or 2.999.1 count as under 2.999.1", "within ip:2001:db8::/32", "within upn:@mil", "within dns:* or dn:/O=Test or dns:epass.example.gov or ip:192.0.2.7/32 is refused", "name constraints are not critical"} {
 		if !strings.Contains(strings.Join(planned, "\n"), want) {
 			t.Errorf("no %q in %q", want, planned)
 		}

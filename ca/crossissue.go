@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/agreement"
+	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/dn"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/pkifile"
@@ -101,12 +102,17 @@ func checkPartnerCertificate(c *x509.Certificate) error {
 func (a *Authority) IssueCross(ctx context.Context, r CrossOrder) (_ Outcome, meaning []string, err error) {
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
-	terms, err := agreement.Parse(r.AgreementFile, r.Agreement, a.cfg.CA.BaseName.DER)
+	// A partner that could certify the epass host could collect holders' passwords.
+	hosts := slices.DeleteFunc([]string{a.cfg.Epass.URL.Hostname(), a.cfg.Public.URL.Hostname()}, config.IsLoopback)
+	terms, err := agreement.Parse(r.AgreementFile, r.Agreement, a.cfg.CA.BaseName.DER, hosts...)
 	if err != nil {
 		return Outcome{}, nil, err
 	}
 	p, err := readPartner(r.Partner)
 	if err != nil {
+		return Outcome{}, nil, err
+	}
+	if err := a.checkNotBlocked(ctx, p.key); err != nil {
 		return Outcome{}, nil, err
 	}
 	root, err := a.signingRoot()

@@ -37,6 +37,7 @@ type issuerRecord struct {
 	Generation  int    `json:"generation"`
 	KeyID       []byte `json:"key_id"`
 	Offline     bool   `json:"offline,omitempty"`
+	Abandoned   bool   `json:"abandoned,omitempty"`
 	Certificate []byte `json:"certificate"`
 	// Parent names our root above an issuing CA. Under an outside root, Above holds the chain up to it instead.
 	Parent string   `json:"parent,omitempty"`
@@ -79,7 +80,11 @@ type Issuer struct {
 	Root   bool
 	// Offline means that the key is in a token that the daemon does not open.
 	Offline bool
-	Revoked bool
+	// Abandoned is set on a root that was replaced without links, and on the CAs under it. Nobody should trust them.
+	Abandoned bool
+	// Revoked includes a hold. Compromised is the revocation if it was for the loss of the key.
+	Revoked     bool
+	Compromised store.Revocation
 	// Key is nil when it is out of reach.
 	Key crypto.Signer
 	// Responder and ResponderKey are the delegated OCSP signer, or nil if there is none or it was revoked.
@@ -145,8 +150,8 @@ func (a *Authority) reload(ctx context.Context) error {
 	}
 	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}}
 	var failure error
-	// parse also says whether we revoked the certificate, if it is ours.
-	parse := func(der []byte, ours bool) (*x509.Certificate, bool) {
+	// parse also returns the certificate's status, if it is ours.
+	parse := func(der []byte, ours bool) (*x509.Certificate, store.Status) {
 		cert, err := x509.ParseCertificate(der)
 		var status store.Status
 		if err == nil && ours {
@@ -155,27 +160,33 @@ func (a *Authority) reload(ctx context.Context) error {
 		}
 		if err != nil {
 			failure = err
-			return &x509.Certificate{}, true
+			return &x509.Certificate{}, status
 		}
-		return cert, status.Revoked()
+		return cert, status
 	}
 	for _, r := range h.Issuers {
 		i := &Issuer{Name: r.name(), Parent: r.Parent, Root: r.Role == roleRoot, Offline: r.Offline, record: r}
-		i.Certificate, i.Revoked = parse(r.Certificate, r.Above == nil)
+		parent := h.find(r.Parent)
+		i.Abandoned = r.Abandoned || (parent != nil && parent.Abandoned)
+		var status store.Status
+		i.Certificate, status = parse(r.Certificate, r.Above == nil)
+		if i.Revoked = status.Revoked(); Reason(status.Revocation.Reason).compromise() {
+			i.Compromised = status.Revocation
+		}
 		i.Key = a.keys.signer(r.KeyID, i.Certificate.PublicKey, r.Offline)
 		for _, der := range r.Above {
 			cert, _ := parse(der, false)
 			i.above = append(i.above, cert)
 		}
 		if r.Responder != nil {
-			if cert, revoked := parse(r.Responder, true); !revoked {
+			if cert, status := parse(r.Responder, true); !status.Revoked() {
 				i.Responder, i.ResponderKey = cert, a.keys.signer(r.ResponderKeyID, cert.PublicKey, false)
 			}
 		}
 		v.issuers = append(v.issuers, i)
 	}
 	for _, r := range h.Links {
-		if cert, revoked := parse(r.Certificate, true); !revoked {
+		if cert, status := parse(r.Certificate, true); !status.Revoked() && !h.find(issuerName(roleRoot, r.To)).Abandoned {
 			v.links = append(v.links, link{r, cert})
 		}
 	}
@@ -211,7 +222,7 @@ func (a *Authority) usable(i *Issuer) error {
 	replace := "an operator can replace it with 'epassca ca rollover " + i.record.Role + "'"
 	switch {
 	case i.Revoked:
-		return unusable("is revoked", replace)
+		return unusable("is revoked or on hold", replace)
 	case !now.Before(i.Certificate.NotAfter):
 		return unusable("has expired", replace)
 	case now.Before(i.Certificate.NotBefore):
@@ -224,7 +235,7 @@ func selfSigned(c *x509.Certificate) bool {
 	return bytes.Equal(c.RawSubject, c.RawIssuer) && c.CheckSignatureFrom(c) == nil
 }
 
-// Anchors returns the roots above our CAs, newest first.
+// Anchors returns the roots that relying parties should trust, newest first.
 func (a *Authority) Anchors() []*x509.Certificate {
 	var anchors []*x509.Certificate
 	for _, i := range slices.Backward(a.Issuers()) {
@@ -232,7 +243,7 @@ func (a *Authority) Anchors() []*x509.Certificate {
 		if len(i.above) > 0 {
 			top = i.above[len(i.above)-1]
 		}
-		if i.Parent == "" && !slices.ContainsFunc(anchors, top.Equal) {
+		if i.Parent == "" && !i.Abandoned && !slices.ContainsFunc(anchors, top.Equal) {
 			anchors = append(anchors, top)
 		}
 	}

@@ -95,6 +95,9 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 	if err := CheckRequest(r.CSR); err != nil {
 		return nil, err
 	}
+	if err := a.checkNotBlocked(ctx, r.CSR.PublicKey); err != nil {
+		return nil, err
+	}
 	validity := p.validity
 	if !r.Validity.IsZero() {
 		if validity = r.Validity; validity.After(a.Now()).After(p.validity.After(a.Now())) {
@@ -208,6 +211,12 @@ func (a *Authority) draftEpass(issuer *Issuer, partition int, mbun string, pub c
 	return t, tbs, err
 }
 
+var specimenMBUN = strings.Repeat("0", 32)
+
+func (a *Authority) specimenSubject() []byte {
+	return dn.AppendCN(a.profiles[ProfileEpass].baseName, specimenMBUN)
+}
+
 // lintEpassProfile lints one specimen in place of every epass, since a requester chooses nothing but the key.
 func (a *Authority) lintEpassProfile(issuer *Issuer) error {
 	if a.usable(issuer) != nil {
@@ -217,7 +226,7 @@ func (a *Authority) lintEpassProfile(issuer *Issuer) error {
 	if err != nil {
 		return err
 	}
-	_, tbs, err := a.draftEpass(issuer, 0, strings.Repeat("0", 32), key.Public())
+	_, tbs, err := a.draftEpass(issuer, 0, specimenMBUN, key.Public())
 	if err == nil {
 		err = lintDraft(tbs, issuer.Certificate.PublicKey)
 	}

@@ -202,6 +202,7 @@ func TestRefusalsCostNoSignature(t *testing.T) {
 		{ca.Request{Profile: "client", Subject: subject("/O=test/OU=EPASS/CN=00ff")}, "bad-name", "reserved"},
 		{ca.Request{Profile: "client", Subject: subject("/O=Test/OU=operators/CN=me")}, "bad-name", "reserved"},
 		{ca.Request{Profile: "client", Subject: subject("/O=Test/CN=Issuing CA 1")}, "bad-name", "issuing-1"},
+		{ca.Request{Profile: "client", Subject: subject("/O=Test/CN=root  CA 2")}, "bad-name", "one of our CAs"},
 	} {
 		if c.r.CSR == nil {
 			c.r.CSR = named(t, "a.example")

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/mail"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -243,8 +244,14 @@ func (a *Authority) checkSubjectFree(p *profile, subject []byte) error {
 			return badName("%s is the name of the CA %s", dn.Format(subject), issuer.Name)
 		}
 	}
+	cn := strings.Join(strings.Fields(parseSubject(subject).CommonName), " ")
+	if caName.MatchString(cn) && dn.Equal(subject, dn.AppendCN(a.cfg.CA.BaseName.DER, cn)) {
+		return badName("%s is reserved for one of our CAs", dn.Format(subject))
+	}
 	return nil
 }
+
+var caName = regexp.MustCompile(`(?i)^(root|issuing) ca \d+$`)
 
 // ignoredExtensions tells the operator what the request asked for in vain.
 func ignoredExtensions(csr *x509.CertificateRequest) (notes []string) {
@@ -254,7 +261,13 @@ func ignoredExtensions(csr *x509.CertificateRequest) (notes []string) {
 			CA bool `asn1:"optional"`
 		}
 		switch e.Id.String() {
-		case "2.5.29.17", "2.5.29.14": // subjectAltName is honoured, and subjectKeyIdentifier always set
+		case "2.5.29.14": // subjectKeyIdentifier is always set
+		case "2.5.29.17":
+			var all []asn1.RawValue
+			known := len(csr.DNSNames) + len(csr.IPAddresses) + len(csr.EmailAddresses) + len(csr.URIs)
+			if _, err := asn1.Unmarshal(e.Value, &all); err == nil && len(all) > known {
+				notes = append(notes, "left out alternative names of other kinds than dns, ip, email and uri, such as a UPN")
+			}
 		case "2.5.29.19":
 			if _, err := asn1.Unmarshal(e.Value, &constraints); err == nil && constraints.CA {
 				notes = append(notes, "the request asks to be a CA; the certificate is not one")

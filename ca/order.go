@@ -42,7 +42,9 @@ type item struct {
 	SignerKey     []byte `json:"signer_key"`
 	SignerOffline bool   `json:"signer_offline,omitempty"`
 
-	Partition int `json:"partition,omitempty"`
+	// Abandon is set on a root that takes the place of all earlier ones.
+	Abandon   bool `json:"abandon,omitempty"`
+	Partition int  `json:"partition,omitempty"`
 	// One of these says where the result goes. The certificate in it is still missing.
 	Issuer         *issuerRecord `json:"issuer,omitempty"`
 	ResponderKeyID []byte        `json:"responder_key_id,omitempty"`
@@ -150,6 +152,12 @@ func (a *Authority) applyItem(ctx context.Context, h *hierarchy, change *store.C
 	case it.Issuer != nil:
 		r := *it.Issuer
 		r.Certificate = der
+		for i, earlier := range h.Issuers {
+			if it.Abandon && earlier.Role == roleRoot && !earlier.Abandoned {
+				h.Issuers[i].Abandoned = true
+				change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "ca.abandon", audit.Detail{"name": earlier.name()}))
+			}
+		}
 		return a.addIssuer(ctx, h, change, r)
 	case it.Link != nil:
 		h.Links = append(h.Links, linkRecord{From: it.Link.From, To: it.Link.To, Certificate: der})

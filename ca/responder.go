@@ -38,14 +38,16 @@ func (a *Authority) Maintain(ctx context.Context) error {
 func (a *Authority) renewResponders(ctx context.Context, generate keySource) error {
 	var errs []error
 	for _, issuer := range a.Issuers() {
-		if !a.delegates(issuer) || issuer.Key == nil || a.usable(issuer) != nil || !a.responderDue(issuer) {
+		if !a.delegates(issuer) || issuer.Key == nil || a.Now().Before(issuer.Certificate.NotBefore) || !a.responderDue(issuer) {
 			continue
 		}
 		it, err := a.nextResponder(ctx, issuer, generate)
 		if err == nil {
 			_, err = a.carryOut(ctx, order{Items: []item{it}})
 		}
-		if err != nil {
+		if issuer.Revoked && errors.Is(err, hsm.ErrKeyNotFound) {
+			continue // its key has been destroyed, which ends its status too
+		} else if err != nil {
 			errs = append(errs, fmt.Errorf("renew the OCSP responder of %s: %w", issuer.Name, err))
 			continue
 		}

@@ -39,6 +39,8 @@ func (r Reason) String() string {
 	return reasonNames[r]
 }
 
+func (r Reason) compromise() bool { return r == KeyCompromise || r == CACompromise }
+
 // ReasonNames returns the names that ParseReason knows.
 func ReasonNames() []string { return strings.Fields(strings.Join(reasonNames[:], " ")) }
 
@@ -64,21 +66,29 @@ var (
 //
 // A hold can become any other state. A revocation is final, but for a later finding that the key was compromised.
 func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Certificate, reason Reason) (bool, error) {
-	was, isCA := Reason(c.Revocation.Reason), c.Profile == profileIssuing || c.Profile == profileLink || c.Profile == profileCross
-	compromise := func(r Reason) bool { return r == KeyCompromise || r == CACompromise }
+	was := Reason(c.Revocation.Reason)
+	if c.Revoked() {
+		// The request that revoked it may not have reached the caches yet, and this one may be answered first.
+		a.notify(Event{Serials: []store.Serial{c.Serial}})
+	}
 	switch {
 	case c.Profile == profileRoot:
 		return false, fault.New(fault.Invalid, "root-not-revocable", "a root cannot be revoked: relying parties have to stop trusting it").
 			WithHint("replace it with 'epassca ca rollover root'")
-	case reason == CACompromise && !isCA:
+	case reason == CACompromise && !CertifiesCA(c.Profile):
 		return false, fault.New(fault.Invalid, "bad-reason", "cACompromise is for CA certificates, and %s is not one", c.Serial).
 			WithHint("use keyCompromise")
 	case reason == RemoveFromCRL && !c.Revoked(), c.Revoked() && reason == was:
 		return false, nil
-	case c.Revoked() && was != CertificateHold && (compromise(was) || !compromise(reason)):
+	case c.Revoked() && was != CertificateHold && (was.compromise() || !reason.compromise()):
 		return false, fault.New(fault.Conflict, ErrRevoked.Code, "%s is already revoked for good (%s)", c.Serial, was)
 	}
 
+	if reason.compromise() && c.MBUN == "" {
+		if err := a.blockKey(ctx, change, c); err != nil {
+			return false, err
+		}
+	}
 	now, status := a.Now(), c.Status
 	action, detail := "cert.revoke", audit.Detail{"serial": c.Serial.String(), "reason": reason.String()}
 	switch {

@@ -73,6 +73,24 @@ func TestRevokingTheCAsOwnCertificates(t *testing.T) {
 	refused(t, err, "no-issuer", "revoked")
 }
 
+func TestCompromisedKeyIsNeverCertifiedAgain(t *testing.T) {
+	t.Parallel()
+	f := catest.New(t)
+	request := ca.Request{Profile: "client", CSR: named(t, "a")}
+	var change store.Change
+	for range 2 {
+		signed, err := f.CA.Issue(t.Context(), request)
+		must(t, err)
+		_, err = f.CA.Revoke(t.Context(), &change, signed.Certificate, ca.KeyCompromise)
+		must(t, err)
+	}
+	must(t, f.CA.Commit(t.Context(), &change))
+	_, err := f.CA.Issue(t.Context(), request)
+	refused(t, err, "compromised-key", change.Statuses[0].Serial.String())
+	_, _, err = f.CA.IssueCross(t.Context(), crossOrder(request.CSR.Raw, ""))
+	refused(t, err, "compromised-key", "")
+}
+
 func TestResponderRenewsAtHalfLife(t *testing.T) {
 	t.Parallel()
 	f := catest.New(t)

@@ -69,13 +69,21 @@ func (a *Authority) rollIssuing(ctx context.Context, expectCeremony bool) (Outco
 	if end := root.Certificate.NotAfter; end.Before(a.cfg.CA.IssuingValidity.After(midnight(a.Now()))) {
 		notes = append(notes, fmt.Sprintf("%s ends early, on %s, with %s; see 'epassca ca rollover root'", name, end.Format(time.DateOnly), root.Name))
 	}
-	return a.place(ctx, order{Purpose: "the issuing CA " + name, Items: []item{it}}, notes...)
+	cut, err := a.cutOff(ctx, root)
+	if err != nil {
+		return Outcome{}, err
+	}
+	return a.place(ctx, order{Purpose: "the issuing CA " + name, Items: []item{it}}, append(notes, cut...)...)
 }
 
-// rollsByItself reports whether the daemon can replace the issuing CA when that falls due, and gain by it.
-func (a *Authority) rollsByItself(issuing *Issuer) bool {
+// rollsByItself reports whether the daemon can replace the issuing CA when that falls due, and gain by it
+// without losing a partner.
+func (a *Authority) rollsByItself(ctx context.Context, issuing *Issuer) bool {
 	root, err := a.signingRoot()
 	if !a.cfg.CA.AutoRollover || err != nil || root.Offline || issuing.Revoked {
+		return false
+	}
+	if cut, err := a.cutOff(ctx, root); err != nil || len(cut) > 0 {
 		return false
 	}
 	due := latest(a.lastFullEpass(issuing.Certificate.NotAfter).Add(-rolloverMargin), a.Now())
@@ -83,12 +91,31 @@ func (a *Authority) rollsByItself(issuing *Issuer) bool {
 	return a.lastFullEpass(end).Sub(due) > 2*rolloverMargin
 }
 
+// cutOff returns a sentence for each partner whose certificates for us would not reach a new issuing CA under root.
+func (a *Authority) cutOff(ctx context.Context, root *Issuer) (sentences []string, err error) {
+	crosses, err := a.Crosses(ctx)
+	crosses = slices.DeleteFunc(crosses, func(c Cross) bool { return c.Direction != Received || !c.Active() })
+	reaches := func(c Cross) bool {
+		certified := a.Issuer(c.CA)
+		// The path runs through a link for each generation between the roots, and then the issuing CA.
+		needed := 1 + max(root.record.Generation-certified.record.Generation, 0)
+		limited := c.Certificate.MaxPathLen > 0 || c.Certificate.MaxPathLenZero
+		return certified.Root && !certified.Abandoned && (!limited || c.Certificate.MaxPathLen >= needed)
+	}
+	for _, c := range crosses {
+		if !slices.ContainsFunc(crosses, func(o Cross) bool { return o.Name == c.Name && reaches(o) }) {
+			sentences = append(sentences, fmt.Sprintf("%s's certificate for %s does not reach a new issuing CA under %s; have it certify %[3]s", c.Name, c.CA, root.Name))
+		}
+	}
+	return slices.Compact(sentences), err
+}
+
 func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
 func latest(times ...time.Time) time.Time   { return slices.MaxFunc(times, time.Time.Compare) }
 
 func (a *Authority) rollIfDue(ctx context.Context) error {
 	issuing := a.view.Load().newest(roleIssuing)
-	if issuing == nil || a.lastFullEpass(issuing.Certificate.NotAfter).Sub(a.Now()) > rolloverMargin || !a.rollsByItself(issuing) {
+	if issuing == nil || a.lastFullEpass(issuing.Certificate.NotAfter).Sub(a.Now()) > rolloverMargin || !a.rollsByItself(ctx, issuing) {
 		return nil
 	}
 	out, err := a.rollIssuing(ctx, false)
@@ -137,8 +164,19 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	if err != nil {
 		return Outcome{}, err
 	}
+	self.Abandon = r.NoLinks
 	o := order{Purpose: "the root " + root.Name, Items: []item{self}}
-	if !r.NoLinks {
+	if r.NoLinks {
+		notes = append(notes, "the earlier roots are abandoned: roll the issuing CA over, reissue what it signed, and cross-certify again")
+	} else {
+		if root.Offline && !old.Offline {
+			notes = append(notes, fmt.Sprintf("%s stays in the daemon's token, and can sign what %s's relying parties accept until you revoke that root's link to it", old.Name, root.Name))
+		}
+		cut, err := a.cutOff(ctx, root)
+		if err != nil {
+			return Outcome{}, err
+		}
+		notes = append(notes, cut...)
 		for _, pair := range [][2]*Issuer{{old, root}, {root, old}} {
 			it, err := a.linkItem(pair[0], pair[1])
 			if err != nil {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/epassca/epassca/internal/agreement"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/certpath"
 	"github.com/epassca/epassca/internal/dn"
@@ -131,10 +132,7 @@ func (a *Authority) ImportIssuing(ctx context.Context, certs []*x509.Certificate
 	if err != nil {
 		return Outcome{}, err
 	}
-	var notes []string
-	if len(cert.Policies) == 0 {
-		notes = append(notes, "the certificate has no policy, so a relying party that demands one will refuse all that it signs")
-	}
+	notes := agreement.Obstacles(cert, a.specimenSubject(), a.profiles[ProfileEpass].policies)
 	if a.lastFullEpass(cert.NotAfter).Before(a.Now()) {
 		notes = append(notes, fmt.Sprintf("the certificate ends on %s, and so will every epass", cert.NotAfter.Format(time.DateOnly)))
 	}
@@ -189,6 +187,12 @@ func (a *Authority) chainAbove(ctx context.Context, cert *x509.Certificate, othe
 	result, err := validator.Validate(ctx, certpath.Request{Certificate: cert.Raw})
 	if err != nil {
 		return nil, badImport("the certificate does not verify").WithCause(err)
+	}
+	for _, link := range result.Path {
+		if c, err := x509.ParseCertificate(link.Raw); err == nil && !agreement.Admits(c, a.specimenSubject()) {
+			return nil, badImport("the name constraints of %s shut out every epass, whose names start with %s",
+				dn.Format(c.RawSubject), dn.Format(a.profiles[ProfileEpass].baseName))
+		}
 	}
 	for below, link := range result.Path[1:] {
 		// Validation took our certificate for the last of its path, so no length constraint has counted it.

@@ -18,8 +18,15 @@ func date(t time.Time) string { return t.Format(time.DateOnly) }
 
 // Warnings says what an operator has to do for the hierarchy, and by when.
 func (a *Authority) Warnings(ctx context.Context) ([]string, error) {
-	warnings := a.issuerWarnings()
+	warnings := a.issuerWarnings(ctx)
 	now := a.Now()
+	if root := a.view.Load().newest(roleRoot); root != nil {
+		cut, err := a.cutOff(ctx, root)
+		if err != nil {
+			return nil, err
+		}
+		warnings = append(warnings, cut...)
+	}
 	crosses, err := a.Crosses(ctx)
 	if err != nil {
 		return nil, err
@@ -29,7 +36,9 @@ func (a *Authority) Warnings(ctx context.Context) ([]string, error) {
 		renewed := slices.ContainsFunc(crosses, func(o Cross) bool {
 			return o.Name == c.Name && o.Direction == c.Direction && o.Certificate.NotAfter.After(end) && (o.Active() || o.State == "expired")
 		})
-		if (c.Active() || c.State == "expired") && !renewed && end.Sub(now) < crossWarning {
+		if c.Active() && c.Direction == Issued && a.Issuer(c.CA).Abandoned {
+			warnings = append(warnings, fmt.Sprintf("the cross-certificate %s is from the abandoned %s; issue it again, and run 'epassca cert revoke %X'", c.Name, c.CA, c.Certificate.SerialNumber))
+		} else if (c.Active() || c.State == "expired") && !renewed && end.Sub(now) < crossWarning {
 			warnings = append(warnings, fmt.Sprintf("the cross-certificate %s (%s) %s; renew it, or run 'epassca cross revoke %[1]s'", c.Name, c.Direction, ending(end, now)))
 		}
 	}
@@ -50,7 +59,7 @@ func ending(end, now time.Time) string {
 	return "expires on " + date(end)
 }
 
-func (a *Authority) issuerWarnings() (warnings []string) {
+func (a *Authority) issuerWarnings(ctx context.Context) (warnings []string) {
 	warnf := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	v, now := a.view.Load(), a.Now()
 	if root := v.newest(roleRoot); root != nil {
@@ -61,10 +70,13 @@ func (a *Authority) issuerWarnings() (warnings []string) {
 	}
 	if issuing := v.newest(roleIssuing); issuing != nil {
 		end := issuing.Certificate.NotAfter
+		if issuing.Abandoned {
+			warnf("%s is under the abandoned %s; run 'epassca ca rollover issuing'", issuing.Name, issuing.Parent)
+		}
 		for _, above := range issuing.above {
 			end = earliest(end, above.NotAfter)
 		}
-		if last := a.lastFullEpass(end); last.Sub(now) < issuingWarning && (!a.rollsByItself(issuing) || last.Sub(now) < rolloverMargin-day) {
+		if last := a.lastFullEpass(end); last.Sub(now) < issuingWarning && (!a.rollsByItself(ctx, issuing) || last.Sub(now) < rolloverMargin-day) {
 			warnf("%s %s, so an epass issued after %s is cut short; run 'epassca ca rollover issuing'", issuing.Name, ending(end, now), date(last))
 		}
 	}
@@ -74,7 +86,7 @@ func (a *Authority) issuerWarnings() (warnings []string) {
 			remedy, share = "run 'epassca ceremony request'", 2
 		}
 		switch r := i.Responder; {
-		case !a.delegates(i) || i.Revoked:
+		case !a.delegates(i) || i.Revoked || i.Abandoned:
 		case r == nil:
 			warnf("%s has no OCSP responder; %s", i.Name, remedy)
 		case r.NotAfter.Before(i.Certificate.NotAfter) && r.NotAfter.Sub(now) < r.NotAfter.Sub(r.NotBefore)/share:

@@ -2,8 +2,6 @@ package crl
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/epassca/epassca/ca"
@@ -78,9 +76,9 @@ func (p *Publisher) draft(ctx context.Context, s scope, previous store.CRL) (hea
 	}
 	var l *list
 	if s.kind == ca.DeltaCRL {
-		full := p.latest(s.sibling(ca.FullCRL))
-		h.Base = full.Number
-		l, err = p.changesSince(ctx, s, full)
+		base := deltaBase(p.latest(s.sibling(ca.FullCRL)), p.changes.latest(s), p.ca.Now())
+		h.Base = base.Number
+		l, err = p.changesSince(ctx, s, base.Through)
 	} else {
 		l, err = p.revoked(ctx, s, previous)
 	}
@@ -91,6 +89,7 @@ func (p *Publisher) draft(ctx context.Context, s scope, previous store.CRL) (hea
 	case s.kind == partitioned || s.kind == ca.ARL:
 		h.point, h.onlyCAs = p.ca.CRLURL(s.name), s.kind == ca.ARL
 	case s.kind == ca.FullCRL && !s.issuer.Root:
+		h.Earlier = stillHeld(previous, p.ca.Now())
 		h.freshest = p.ca.CRLURL(s.sibling(ca.DeltaCRL))
 	}
 	validity := p.cfg.CRL.Validity
@@ -121,25 +120,6 @@ func (p *Publisher) revoked(ctx context.Context, s scope, previous store.CRL) (*
 		}
 		return nil
 	})
-}
-
-// changesSince lists the latest change of each certificate after the full CRL (RFC 5280, section 5.2.4).
-func (p *Publisher) changesSince(ctx context.Context, s scope, full store.CRL) (*list, error) {
-	changes := map[store.Serial]store.Revocation{}
-	_, err := p.readLog(ctx, full.Through, func(c store.Status) {
-		if c.Issuer != s.issuer.Name {
-			return
-		}
-		if !c.Revoked() {
-			c.Revocation = store.Revocation{At: full.ThisUpdate, Reason: int(ca.RemoveFromCRL)}
-		}
-		changes[c.Serial] = c.Revocation
-	})
-	l := newList(len(changes))
-	for _, serial := range slices.Sorted(maps.Keys(changes)) {
-		l.add(serial, changes[serial])
-	}
-	return l, err
 }
 
 // readLog visits the status changes after a place, and returns the place reached.

@@ -12,7 +12,11 @@ import (
 // export brings the copy of a CRL in the export directory up to date. The caller holds l.busy.
 func (p *Publisher) export(ctx context.Context, l *lane, name string) error {
 	dir, number := p.cfg.Path(p.cfg.CRL.ExportDir), p.latest(name).Number
-	if dir == "" || number == l.exported[name] {
+	if dir == "" || number == 0 {
+		return nil
+	}
+	path := filepath.Join(dir, name+".crl")
+	if _, err := os.Stat(path); err == nil && number == l.exported[name] {
 		return nil
 	}
 	if err := os.MkdirAll(dir, 0o755); err != nil {
@@ -22,7 +26,6 @@ func (p *Publisher) export(ctx context.Context, l *lane, name string) error {
 	if err != nil {
 		return err
 	}
-	path := filepath.Join(dir, name+".crl")
 	// After a restart most files are right already, and rewriting them would send them all to the CDN again.
 	if l.exported[name] != 0 || !holds(path, f.DER) {
 		if err := atomicfile.Replace(path, f.DER, 0o644); err != nil {

@@ -178,6 +178,8 @@ type Info struct {
 	Behind bool `json:"behind"`
 	// Offline means that only a ceremony can reissue it.
 	Offline bool `json:"offline,omitempty"`
+	// Abandoned means that its CA should no longer be trusted, so it may lapse.
+	Abandoned bool `json:"abandoned,omitempty"`
 }
 
 // List describes the CRLs of the CAs that have not expired.
@@ -186,8 +188,8 @@ func (p *Publisher) List(ctx context.Context) ([]Info, error) {
 	infos := make([]Info, len(scopes))
 	for i, s := range scopes {
 		crl := p.latest(s.name)
-		crl.Name, crl.Issuer = s.name, s.issuer.Name
-		infos[i] = Info{crl, s.kind, p.ca.CRLURL(s.name), p.changes.latest(s) > crl.Through, s.issuer.Offline}
+		crl.Name, crl.Issuer, crl.Earlier = s.name, s.issuer.Name, nil
+		infos[i] = Info{crl, s.kind, p.ca.CRLURL(s.name), p.changes.latest(s) > crl.Through, s.issuer.Offline, s.issuer.Abandoned}
 	}
 	return infos, err
 }

@@ -152,7 +152,7 @@ func TestSchedule(t *testing.T) {
 	f.expect(time.Hour, full)
 	f.expect(time.Second, delta)
 	f.lists(full, reasons{serial: ca.CertificateHold})
-	f.lists(delta, nil)
+	f.lists(delta, reasons{serial: ca.CertificateHold}) // for those who hold the first full CRL
 
 	f.set(serial, ca.RemoveFromCRL)
 	f.restart() // a crash between the change and its CRL
@@ -172,6 +172,37 @@ func TestSchedule(t *testing.T) {
 	f.expect(0, arl, rootFull)
 	f.lists(arl, reasons{issuing: ca.CACompromise})
 	f.lists(rootFull, reasons{issuing: ca.CACompromise, responder: ca.Unspecified})
+}
+
+func TestDeltaFitsEveryFullCRLThatIsStillValid(t *testing.T) {
+	t.Parallel()
+	f := setUp(t, func(o *ca.Options) {
+		o.Config.CRL.FullInterval, o.Config.CRL.Validity = config.Fixed(time.Minute), config.Fixed(2*time.Hour)
+	})
+	serials, truth := []store.Serial{f.issueOne(), f.issueOne(), f.issueOne()}, reasons{}
+	held := map[*x509.RevocationList]reasons{}
+	for step := range maxEarlier + 40 {
+		serial := serials[step%3]
+		truth[serial] = []ca.Reason{ca.CertificateHold, ca.RemoveFromCRL}[step%2]
+		f.set(serial, truth[serial])
+		f.after(time.Minute)
+		f.after(time.Second)
+		held[f.read(full)] = f.entries(full)
+		base, changes := f.latest(delta).Base, f.entries(delta)
+		for crl, listed := range held {
+			if crl.NextUpdate.Before(f.CA.Now()) {
+				continue
+			}
+			combined := maps.Clone(listed)
+			maps.Copy(combined, changes)
+			if crl.Number.Uint64() < base || (combined[serial] == ca.CertificateHold) != (truth[serial] == ca.CertificateHold) {
+				t.Fatalf("step %d: the delta from %d does not bring %d up to date", step, base, crl.Number)
+			}
+		}
+	}
+	if got := f.latest(full).Earlier; len(got) > maxEarlier || f.CA.Now().Sub(time.UnixMilli(int64(got[0].Number))) > 130*time.Minute {
+		t.Errorf("%d earlier issues, from %d", len(got), got[0].Number)
+	}
 }
 
 func TestScopeExtensions(t *testing.T) {
@@ -313,7 +344,7 @@ func TestModel(t *testing.T) {
 		for _, m := range []reasons{truth, combined} {
 			maps.DeleteFunc(m, func(_ store.Serial, r ca.Reason) bool { return r == ca.RemoveFromCRL })
 		}
-		if !maps.Equal(partitions, truth) || !maps.Equal(combined, truth) || f.latest(delta).Base != f.latest(full).Number {
+		if !maps.Equal(partitions, truth) || !maps.Equal(combined, truth) || f.latest(delta).Base > f.latest(full).Number {
 			rt.Fatalf("truth %v\npartitions %v\nfull and delta %v", truth, partitions, combined)
 		}
 	})
@@ -330,6 +361,7 @@ func TestExport(t *testing.T) {
 	must(t, os.Remove(dir))
 	f.after(0)
 	f.set(f.issueOne(), ca.Superseded)
+	must(t, os.RemoveAll(dir)) // what has not changed has to come back too
 	f.after(time.Second)
 	files, err := os.ReadDir(dir)
 	must(t, err)

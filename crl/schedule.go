@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -15,12 +16,8 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-const (
-	// maxDelta is the number of changes after which the full CRL is reissued early, to keep its delta small.
-	maxDelta = 20_000
-	// routineBatch is how many CRLs are reissued for their age before revocations are looked for again.
-	routineBatch = 50
-)
+// routineBatch is how many CRLs are reissued for their age before revocations are looked for again.
+const routineBatch = 50
 
 // changeLog follows the store's status log, to know which CRLs a change has not reached. It is rebuilt at start
 // from what each CRL says it covers, so a crash between a revocation and its CRL loses nothing.
@@ -91,7 +88,7 @@ func (p *Publisher) due(s scope, now time.Time) urgency {
 		case p.due(newScope(s.issuer, ca.FullCRL, store.AllPartitions), now) != notDue || overgrown:
 			return notDue // it follows the full CRL
 		default:
-			behind = crl.Base != full.Number || (behind && age >= p.cfg.CRL.DeltaInterval.Duration())
+			behind = crl.Number < full.Number || (behind && age >= p.cfg.CRL.DeltaInterval.Duration())
 		}
 	}
 	switch {
@@ -122,6 +119,8 @@ type lane struct {
 	// busy is held while issuing, and guards exported: the number of each CRL in the export directory.
 	busy     sync.Mutex
 	exported map[string]uint64
+	// failure is what went wrong in the latest pass.
+	failure atomic.Pointer[error]
 }
 
 func newLane(wide bool) *lane {
@@ -149,7 +148,8 @@ func (p *Publisher) Run(ctx context.Context) {
 		wg.Go(func() {
 			logFailure := rate.Sometimes{Interval: 30 * time.Second}
 			for ctx.Err() == nil {
-				if err := p.pass(ctx, l); err != nil && ctx.Err() == nil {
+				err := p.pass(ctx, l)
+				if l.failure.Store(&err); err != nil && ctx.Err() == nil {
 					logFailure.Do(func() { p.log.Error("cannot publish CRLs", "error", err) })
 				}
 				select {
@@ -161,6 +161,16 @@ func (p *Publisher) Run(ctx context.Context) {
 		})
 	}
 	wg.Wait()
+}
+
+// Failure returns why a CRL that is due could not be issued or exported, or nil.
+func (p *Publisher) Failure() error {
+	for _, l := range []*lane{p.narrow, p.wide} {
+		if err := l.failure.Load(); err != nil && *err != nil {
+			return *err
+		}
+	}
+	return nil
 }
 
 func nextSecond() <-chan time.Time {

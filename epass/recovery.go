@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"net/http"
 
 	"github.com/epassca/epassca/ca"
@@ -155,14 +156,13 @@ func (s *Service) revoke(ctx context.Context, r *wire.RecoveryProof, _ signature
 	err = s.authenticated(ctx, claim{name: s.byUser(r.User), method: r.Method, proof: r.Proof}, func(session *session) error {
 		c := session.certificate
 		result = s.epassOf(c)
-		switch standing(c.Status, s.ca.Now()) {
-		case standingExpired:
+		if standing(c.Status, s.ca.Now()) == standingExpired {
 			return s.usable(c)
-		case standingRevoked:
-			return nil
 		}
 		change := new(store.Change)
-		if _, err := s.ca.Revoke(ctx, change, c, reasonFor(r.Compromised, ca.CessationOfOperation)); err != nil {
+		if changed, err := s.ca.Revoke(ctx, change, c, reasonFor(r.Compromised, ca.CessationOfOperation)); errors.Is(err, ca.ErrRevoked) {
+			return nil
+		} else if !changed {
 			return err
 		}
 		return s.save(ctx, session, change, "account.revoke", audit.Detail{"method": r.Method})

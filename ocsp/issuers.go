@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/store"
 )
 
 // issuer is one of our CAs with its present signer. A new signer makes a new issuer, which retires the answers that
@@ -18,6 +19,8 @@ type issuer struct {
 	// signer is nil for an offline root whose responder was revoked.
 	signer     *ocspwire.Signer
 	signerCert *x509.Certificate
+	// compromised is set when nothing that the CA issued can be trusted.
+	compromised store.Revocation
 }
 
 // loadIssuers is never run twice at once: the authority announces one hierarchy at a time.
@@ -28,11 +31,14 @@ func (r *Responder) loadIssuers() {
 	}
 	for _, authority := range r.ca.Issuers() {
 		cert, key := r.ca.OCSPSigner(authority)
-		if at := slices.IndexFunc(before, func(i *issuer) bool { return i.name == authority.Name && i.signerCert.Equal(cert) }); at >= 0 {
+		same := func(i *issuer) bool {
+			return i.name == authority.Name && i.signerCert.Equal(cert) && i.compromised == authority.Compromised
+		}
+		if at := slices.IndexFunc(before, same); at >= 0 {
 			after = append(after, before[at])
 			continue
 		}
-		i := &issuer{name: authority.Name, signerCert: cert}
+		i := &issuer{name: authority.Name, signerCert: cert, compromised: authority.Compromised}
 		for _, hash := range ocspwire.Hashes() {
 			i.ids = append(i.ids, ocspwire.NewCertID(hash, authority.Certificate, big.NewInt(1)))
 		}

@@ -198,6 +198,10 @@ func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []
 	singles := make([]ocspwire.Single, len(statuses))
 	for i, s := range statuses {
 		singles[i] = ocspwire.Single{CertID: req.CertIDs[i], Status: ocspwire.Unknown, ThisUpdate: now, NextUpdate: next}
+		// RFC 6960, section 2.7.
+		if !s.Revoked() && s.Issuer == from.name && !from.compromised.At.IsZero() {
+			s.Revocation = store.Revocation{At: from.compromised.At, Reason: int(ca.CACompromise)}
+		}
 		if s.Revoked() {
 			singles[i].Status, singles[i].RevokedAt, singles[i].Reason = ocspwire.Revoked, s.Revocation.At, s.Revocation.Reason
 		} else if s.Serial != "" {
@@ -208,7 +212,7 @@ func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []
 	if err != nil {
 		return nil, err
 	}
-	return &Answer{DER: der, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0}, nil
+	return &Answer{DER: der, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0 || singles[0].Status != ocspwire.Good}, nil
 }
 
 // refuse returns the unsigned response for err.

@@ -293,6 +293,46 @@ func TestRevocationAfterEveryRead(t *testing.T) {
 	}
 }
 
+// slowStore runs a hook once, between a commit and its return.
+type slowStore struct {
+	store.Store
+	hook func()
+}
+
+func (s *slowStore) Commit(ctx context.Context, c *store.Change) error {
+	err := s.Store.Commit(ctx, c)
+	if hook := s.hook; hook != nil {
+		s.hook = nil
+		hook()
+	}
+	return err
+}
+
+func TestRepeatedRevocationThatIsAnsweredFirst(t *testing.T) {
+	slow := &slowStore{}
+	f := setUp(t, func(o *ca.Options) { slow.Store, o.Store = o.Store, slow })
+	serial := f.Issue(t).SerialNumber
+	f.expect(serial, nil, ocspwire.Good)
+	slow.hook = func() {
+		f.set(serial, ca.KeyCompromise)
+		f.expect(serial, nil, ocspwire.Revoked)
+	}
+	f.set(serial, ca.KeyCompromise)
+}
+
+func TestRevokedCAKeepsAnswering(t *testing.T) {
+	f := setUp(t)
+	serial := f.Issue(t).SerialNumber
+	f.set(f.issuing.SerialNumber, ca.Superseded)
+	f.Advance(40 * 24 * time.Hour)
+	must(t, f.CA.Maintain(t.Context()))
+	f.expect(serial, nil, ocspwire.Good)
+	f.set(f.issuing.SerialNumber, ca.KeyCompromise)
+	if got := f.expect(serial, nil, ocspwire.Revoked); got.Reason != int(ca.CACompromise) {
+		t.Errorf("reason %d", got.Reason)
+	}
+}
+
 func TestNoGoodAfterAcknowledgementUnderLoad(t *testing.T) {
 	f := setUp(t)
 	for round := range 150 {

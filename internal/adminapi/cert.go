@@ -3,11 +3,13 @@ package adminapi
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"time"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -120,9 +122,21 @@ type Filter struct {
 	IssuedBefore time.Time `json:"issued_before,omitzero"`
 }
 
-func (f Filter) query(b *Backend) (store.Query, error) {
+func (f Filter) query(ctx context.Context, b *Backend) (store.Query, error) {
 	if f.Issuer != "" && b.CA.Issuer(f.Issuer) == nil {
 		return store.Query{}, ca.UnknownIssuer(f.Issuer)
+	}
+	if _, configured := b.Config.Profiles[f.Profile]; f.Profile != "" && !configured && !ca.BuiltIn(f.Profile) {
+		// It may be a profile that has since left the configuration.
+		found := errors.New("found")
+		err := store.EachCertificate(ctx, b.Store, store.Query{Profile: f.Profile, Limit: 1}, func(store.Certificate) error { return found })
+		if !errors.Is(err, found) {
+			return store.Query{}, config.First(err, fault.New(fault.NotFound, "unknown-profile", "there is no profile %.64q", f.Profile))
+		}
+	}
+	if !f.IssuedBefore.IsZero() && !f.IssuedFrom.Before(f.IssuedBefore) {
+		return store.Query{}, fault.New(fault.Invalid, "empty-range", "the range of dates ends before it starts").
+			WithHint("--issued-before is the day after the last one")
 	}
 	return store.Query{Profile: f.Profile, Issuer: f.Issuer, IssuedFrom: f.IssuedFrom, IssuedBefore: f.IssuedBefore}, nil
 }
@@ -144,7 +158,7 @@ type CertificatePage struct {
 
 func certList(ctx context.Context, b *Backend, in ListRequest) (CertificatePage, error) {
 	out := CertificatePage{Certificates: []Certificate{}, Next: in.After}
-	q, err := in.query(b)
+	q, err := in.query(ctx, b)
 	if err != nil {
 		return out, err
 	}

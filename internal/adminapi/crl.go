@@ -67,7 +67,7 @@ func crlShow(ctx context.Context, b *Backend, in CRLRequest) (CRLDetail, error) 
 		return CRLDetail{}, err
 	}
 	out := CRLDetail{CRL: f.CRL, URL: b.CA.CRLURL(f.Name), Revoked: []CRLEntry{}}
-	if in.WithDER {
+	if out.Earlier = nil; in.WithDER {
 		out.File = f.DER
 	}
 	err = f.First(in.Limit, func(serial store.Serial, r store.Revocation) {

@@ -2,7 +2,9 @@ package adminapi
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -28,7 +30,29 @@ type RevokeRequest struct {
 type Revoked struct {
 	Certificate
 	// Changed is false if the certificate was in that state already.
-	Changed bool `json:"changed"`
+	Changed bool     `json:"changed"`
+	Notes   []string `json:"notes,omitempty"`
+}
+
+// consequences returns what an operator might not expect of revoking c.
+func consequences(ctx context.Context, b *Backend, c store.Certificate) (notes []string) {
+	if c.MBUN != "" {
+		if current, err := (Target{ID: c.MBUN}).resolve(ctx, b); err == nil && current.Serial != c.Serial && !current.Revoked() {
+			notes = append(notes, fmt.Sprintf("this epass has been renewed as %s, which is still good; to end it, name its MBUN, %s", current.Serial, c.MBUN))
+		}
+	}
+	if ca.CertifiesCA(c.Profile) {
+		notes = append(notes, "this is a CA: relying parties refuse every certificate under it")
+	}
+	if current, _ := b.CA.Current(); current != nil && current.Certificate.Equal(&x509.Certificate{Raw: c.DER}) {
+		notes = append(notes, "it is the current issuing CA: nobody can register or sign in until 'epassca ca rollover issuing'")
+	}
+	if issuer := b.CA.Issuer(c.Issuer); issuer != nil && issuer.Offline {
+		notes = append(notes, "the root is offline: its CRLs get the change with 'epassca ceremony request'")
+	} else if b.Token.Ready() != nil {
+		notes = append(notes, "the token is down: the CRLs get the change when it is back")
+	}
+	return notes
 }
 
 func certRevoke(ctx context.Context, b *Backend, in RevokeRequest) (out Revoked, err error) {
@@ -49,6 +73,9 @@ func certRevoke(ctx context.Context, b *Backend, in RevokeRequest) (out Revoked,
 		c.Revocation = change.Statuses[0].Revocation
 		return b.CA.Commit(ctx, &change)
 	})
+	if err == nil && reason != ca.RemoveFromCRL {
+		out.Notes = consequences(ctx, b, c)
+	}
 	if err == nil {
 		out.Certificate, err = describe(b, c)
 	}
@@ -168,14 +195,17 @@ func checkListed(ctx context.Context, b *Backend, in BulkRequest, reason ca.Reas
 }
 
 // selectByDate leaves out what has expired, and the appliance's own certificates unless their profile is asked for.
+// An epass is selected by its MBUN, so that renewing it is no way out.
 func selectByDate(ctx context.Context, b *Backend, f Filter) (ids []string, err error) {
-	q, err := f.query(b)
+	q, err := f.query(ctx, b)
 	if err != nil {
 		return nil, err
 	}
-	now := b.CA.Now()
+	now, holders := b.CA.Now(), map[string]bool{}
 	err = store.EachCertificate(ctx, b.Store, q, func(c store.Certificate) error {
-		if !now.After(c.NotAfter) && (f.Profile != "" || !ca.BuiltIn(c.Profile)) {
+		if c.MBUN != "" && !holders[c.MBUN] {
+			holders[c.MBUN], ids = true, append(ids, c.MBUN)
+		} else if c.MBUN == "" && !now.After(c.NotAfter) && (f.Profile != "" || !ca.BuiltIn(c.Profile)) {
 			ids = append(ids, c.Serial.String())
 		}
 		return ctx.Err()

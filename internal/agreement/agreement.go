@@ -83,8 +83,8 @@ func CheckName(name string) error {
 	return nil
 }
 
-// Parse reads an agreement. Errors name the file and the line. ourName, in DER, is always excluded.
-func Parse(fileName, text string, ourName []byte) (*Agreement, error) {
+// Parse reads an agreement. Errors name the file and the line. ourName, in DER, and ourHosts are always excluded.
+func Parse(fileName, text string, ourName []byte, ourHosts ...string) (*Agreement, error) {
 	t := terms{Critical: usual}
 	file, err := config.DecodeTOML(fileName, text, &t)
 	if err != nil {
@@ -97,10 +97,23 @@ func Parse(fileName, text string, ourName []byte) (*Agreement, error) {
 	var permittedErr, excludedErr, keyErr error
 	a.permitted, permittedErr = parseSubtrees(t.Permitted)
 	a.excluded, excludedErr = parseSubtrees(t.Excluded)
-	if own := (subtree{tagDirectory, ourName}); !slices.ContainsFunc(a.excluded, own.equal) {
-		a.excluded = append(a.excluded, own)
+	ours := []subtree{{tagDirectory, ourName}}
+	for _, host := range ourHosts {
+		ours = append(ours, hostSubtree(host))
+	}
+	for _, own := range ours {
+		if !slices.ContainsFunc(a.excluded, own.equal) {
+			a.excluded = append(a.excluded, own)
+		}
 	}
 	a.KeyID, keyErr = hex.DecodeString(strings.NewReplacer(":", "", " ", "").Replace(t.KeyID))
+	// A policy that is mapped is no longer accepted as it is, unless it is also mapped to itself.
+	for _, p := range t.Policies {
+		mapped := slices.ContainsFunc(t.Map, func(m mapping) bool { return m.Ours.Equal(p) })
+		if mapped && !slices.ContainsFunc(a.terms.Map, func(m mapping) bool { return m.Ours.Equal(p) && m.Theirs.Equal(p) }) {
+			a.terms.Map = append(a.terms.Map, mapping{p, p})
+		}
+	}
 	for _, m := range t.Map {
 		t.Policies = append(t.Policies, m.Ours)
 	}
@@ -111,6 +124,7 @@ func Parse(fileName, text string, ourName []byte) (*Agreement, error) {
 	}
 	repository, urlErr := url.Parse(t.Repository)
 	err = config.First(
+		config.Rule("name", t.Name != "", "is required"),
 		config.Key("name", CheckName(t.Name)),
 		config.Rule("validity", !t.Validity.IsZero(), "is required"),
 		count("path_length", t.PathLength), count("require_explicit_policy", t.RequireExplicitPolicy),

@@ -39,7 +39,7 @@ func TestRefusals(t *testing.T) {
 
 // FuzzSubtree requires that a name, once encoded and shown, reads back as the same constraint.
 func FuzzSubtree(f *testing.F) {
-	for _, s := range []string{"dn:/C=US/O=A", "dns:Bücher.example", "email:a@b.example", "email:@b.example", "uri:.gov", "ip:10.0.0.0/8", "ip:::/0", "upn:.mil", "upn:a@b.mil"} {
+	for _, s := range []string{"dn:/C=US/O=A", "dns:Bücher.example", "dns:*", "email:a@b.example", "email:@b.example", "uri:.gov", "ip:10.0.0.0/8", "ip:::/0", "upn:.mil", "upn:a@b.mil"} {
 		if _, err := parseSubtree(s); err != nil {
 			f.Errorf("%s: %v", s, err)
 		}

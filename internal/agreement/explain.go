@@ -34,7 +34,7 @@ func Explain(c *x509.Certificate) []string {
 			oidNameConstraints.String(): "name constraints", oidPolicyConstraints.String(): "policy constraints", oidInhibitAnyPolicy.String(): "limits on anyPolicy",
 		}[e.Id.String()]
 		if what != "" && !e.Critical {
-			lines = append(lines, fmt.Sprintf("The %s are not critical, as RFC 5280 wants: a client that does not know them ignores them.", what))
+			lines = append(lines, fmt.Sprintf("The %s are not critical, although RFC 5280 says that they must be: a client that does not know them ignores them.", what))
 		}
 	}
 	return lines
@@ -83,15 +83,9 @@ func skipping(n int, isZero bool, absent, zero, some string) string {
 }
 
 func explainNames(c *x509.Certificate) (lines []string) {
-	var lists [2][]subtree
-	for _, e := range c.Extensions {
-		if !e.Id.Equal(oidNameConstraints) {
-			continue
-		}
-		var ok bool
-		if lists, ok = readConstraints(e.Value); !ok {
-			return []string{"Its name constraints cannot be read."}
-		}
+	lists, ok := constraintsOf(c)
+	if !ok {
+		return []string{"Its name constraints cannot be read."}
 	}
 	var free []string
 	for _, form := range []struct {

@@ -2,6 +2,7 @@ package agreement
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/asn1"
 	"errors"
 	"fmt"
@@ -86,6 +87,18 @@ func mailbox(s string) (string, error) {
 	return local + "@" + host, nil
 }
 
+func network(p netip.Prefix) subtree {
+	return subtree{tagIP, append(p.Addr().AsSlice(), net.CIDRMask(p.Bits(), p.Addr().BitLen())...)}
+}
+
+// hostSubtree covers a host that is given by its name or its address.
+func hostSubtree(host string) subtree {
+	if address, err := netip.ParseAddr(host); err == nil {
+		return network(netip.PrefixFrom(address, address.BitLen()))
+	}
+	return subtree{tagDNS, []byte(host)}
+}
+
 func parseSubtree(text string) (s subtree, err error) {
 	kind, value, _ := strings.Cut(text, ":")
 	switch value = strings.TrimSpace(value); strings.ToLower(strings.TrimSpace(kind)) {
@@ -98,9 +111,11 @@ func parseSubtree(text string) (s subtree, err error) {
 		if err != nil || prefix != prefix.Masked() {
 			return s, errors.New("not a network such as 192.0.2.0/24")
 		}
-		return subtree{tagIP, append(prefix.Addr().AsSlice(), net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())...)}, nil
+		return network(prefix), nil
 	case "dns":
-		s.tag = tagDNS
+		if s.tag = tagDNS; value == "*" {
+			return s, nil // every name ends with the empty one
+		}
 		value, err = domain(value, false)
 	case "uri":
 		s.tag = tagURI
@@ -132,7 +147,7 @@ func (s subtree) String() string {
 	case tagDirectory:
 		return "dn:" + dn.Format(s.value)
 	case tagDNS:
-		return "dns:" + string(s.value)
+		return "dns:" + cmp.Or(string(s.value), "*")
 	case tagEmail:
 		return "email:" + string(s.value)
 	case tagURI:

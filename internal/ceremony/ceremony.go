@@ -140,7 +140,7 @@ func Sign(token *hsm.Token, r Request) (Result, error) {
 		}
 		key, err := token.Signer(item.Key.ID, pub)
 		if errors.Is(err, hsm.ErrKeyNotFound) {
-			return Result{}, hsm.ErrKeyNotFound.WithHint("this request is for another root: check --token")
+			return Result{}, hsm.ErrKeyNotFound.WithHint("this request is for another root: check --token; roots in different tokens each need their own 'epassca ceremony request ROOT'")
 		} else if err != nil {
 			return Result{}, err
 		}

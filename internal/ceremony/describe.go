@@ -4,12 +4,14 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/epassca/epassca/internal/agreement"
+	"github.com/epassca/epassca/internal/certpath"
 	"github.com/epassca/epassca/internal/dn"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/lint"
@@ -84,7 +86,10 @@ func describeCRL(crl *x509.RevocationList) Description {
 	lines := []string{fmt.Sprintf("Number %s of %s, valid from %s until %s. Revoked certificates: %d.", crl.Number, dn.Format(crl.RawIssuer),
 		crl.ThisUpdate.Format(time.DateOnly), crl.NextUpdate.Format(time.DateOnly), len(crl.RevokedCertificateEntries))}
 	for _, e := range crl.RevokedCertificateEntries {
-		lines = append(lines, fmt.Sprintf("%X since %s, with reason code %d.", e.SerialNumber, e.RevocationTime.Format(time.DateOnly), e.ReasonCode))
+		lines = append(lines, fmt.Sprintf("%X since %s, for %s.", e.SerialNumber, e.RevocationTime.Format(time.DateOnly), certpath.Reason(e.ReasonCode)))
 	}
-	return Description{"A CRL", lines}
+	if slices.ContainsFunc(crl.Extensions, func(e pkix.Extension) bool { return e.Id.String() == "2.5.29.28" }) {
+		return Description{"A CRL for part of the root's certificates, such as its ARL", lines}
+	}
+	return Description{"A CRL for all of the root's certificates", lines}
 }

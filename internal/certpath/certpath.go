@@ -53,6 +53,8 @@ type Result struct {
 	// include anyPolicy, 2.5.29.32.0, if it supports all.
 	Policies []string
 	Proof    Proof
+	// Warnings name status that was at hand and could not be used, though it might have told of a revocation.
+	Warnings []string
 }
 
 const proofVersion = 1
@@ -161,6 +163,7 @@ func (r *run) moreMayHelp(failure *Error) bool {
 
 func (r *run) result(path *found) *Result {
 	result := &Result{
+		Warnings: r.skipped,
 		Policies: path.last.policies.accepted(r.v.policy.wanted).text(),
 		Proof: Proof{
 			Version: proofVersion, Time: r.now, Certificates: union([][]byte{r.target.Raw}, path.evidence.certs),

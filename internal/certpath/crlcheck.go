@@ -51,10 +51,16 @@ func (r *run) judgeCRLs(s *step, lists []*crl) verdict {
 	defer delete(r.pending, c.id)
 
 	for _, l := range k.lists {
-		if e := l.find(c); e != nil && k.stands(l, e) && k.signer(l) != nil {
-			if k.verdict.revoked = revoked(c, e.at, e.reason); e.reason != ReasonHold {
-				break
+		e := l.find(c)
+		if e == nil || !k.stands(l, e) {
+			continue
+		}
+		if k.signer(l) == nil {
+			if doubt := fmt.Sprintf("%s lists %s, but its signature is not accepted", l, c); !slices.Contains(r.skipped, doubt) {
+				r.skipped = append(r.skipped, doubt)
 			}
+		} else if k.verdict.revoked = revoked(c, e.at, e.reason); e.reason != ReasonHold {
+			break
 		}
 	}
 	if k.verdict.revoked != nil {
@@ -80,7 +86,7 @@ func (k *crlCheck) stands(l *crl, e *listing) bool {
 		return false
 	case e.reason != ReasonHold:
 		return l.issuedBy(k.now) || !e.at.After(k.now)
-	case !l.currentAt(k.now) && k.delta(l) == nil:
+	case !l.currentAt(k.now) && k.delta(l) == nil && !k.outlived(l):
 		return false
 	}
 	for _, later := range k.lists {
@@ -97,6 +103,13 @@ func (k *crlCheck) stands(l *crl, e *listing) bool {
 		}
 	}
 	return true
+}
+
+// outlived reports whether l has lapsed while an older CRL of its series is still current. That one must not undo it.
+func (k *crlCheck) outlived(l *crl) bool {
+	return l.issuedBy(k.now) && slices.ContainsFunc(k.lists, func(older *crl) bool {
+		return older.sameSeries(l) && l.newerThan(older) && older.currentAt(k.now)
+	})
 }
 
 // clears reports whether the complete CRL l, with its delta if there is one, shows the certificate to be unrevoked.

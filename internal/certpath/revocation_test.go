@@ -36,7 +36,9 @@ func TestCompleteCRLs(t *testing.T) {
 	check("keyCompromise", ee, ca.crl(other.as(4), ee.as(1)))
 	check(unavailable, ee)
 	check(unavailable, ee, forged.crl())
-	check("valid", ee, ca.crl(), forged.crl(2, ee.as(1)), crlDER("junk"), other.crl(ee.as(1)), ca.crl(unknownCritical))
+	if got := check("valid", ee, ca.crl(), forged.crl(2, ee.as(1)), crlDER("junk"), other.crl(ee.as(1)), ca.crl(unknownCritical)).Warnings; len(got) != 3 {
+		t.Errorf("warnings %q", got)
+	}
 	check("lapsed", ee, ca.crl(lapsed))
 	check("lapsed at 1999", ee, ca.crl(period{time.Date(1998, 1, 1, 0, 0, 0, 0, time.UTC), time.Date(1999, 1, 1, 0, 0, 0, 0, time.UTC)}))
 	check("issued later", ee, ca.crl(future))
@@ -49,6 +51,8 @@ func TestCompleteCRLs(t *testing.T) {
 
 	check("certificateHold", ee, ca.crl(1), ca.crl(2, ee.as(ReasonHold)))
 	check("valid", ee, ca.crl(2), ca.crl(1, ee.as(ReasonHold)))
+	check("certificateHold", ee, ca.crl(1), ca.crl(2, lapsed, ee.as(ReasonHold)))
+	check("valid", ee, ca.crl(1), ca.crl(2, lapsed, ee.as(ReasonHold)), ca.crl(3))
 	check("certificateHold", ee, forged.crl(2, ca.authority()), ca.crl(1, ee.as(ReasonHold)))
 
 	long := new(big.Int).Lsh(big.NewInt(0x7f), 152)

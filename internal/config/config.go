@@ -200,6 +200,7 @@ func (c *Config) check() error {
 	_, rootErr := hsm.ParseAlgorithm(string(c.CA.RootAlgorithm))
 	_, issuingErr := hsm.ParseAlgorithm(string(c.CA.IssuingAlgorithm))
 	return First(
+		Rule("token.uri", c.Token.URI != "", "is required"),
 		Key("token.uri", uriErr),
 		Rule("token.max_sessions", c.Token.MaxSessions >= 0 && c.Token.MaxSessions <= 256, "must be from 0 to 256"),
 		Rule("database.path", c.Database.Path != "", "must name a file"),

@@ -59,6 +59,8 @@ func TestErrorsNameTheirLine(t *testing.T) {
 		{"crl", `validity = "1s"`, `at least 6s`},
 		{"log", `level = "loud"`, `loud`},
 		{"log", `format = `, ``},
+		{"log", "format\u00a0= \"text\"", `U+00A0`},
+		{"log", "format = \u201ctext\u201d", `U+201C`},
 	} {
 		before, after, _ := strings.Cut(sample(t), "["+c.table+"]\n")
 		_, err := Parse("d", before+"["+c.table+"]\n"+c.line+"\n"+after)

@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"sort"
 	"strings"
+	"unicode"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -22,6 +23,8 @@ func ReadTOML(path string) (string, error) { return pkifile.ReadText(path, maxTO
 // File is a decoded TOML file, kept to say where a bad value stands.
 type File struct{ name, text string }
 
+var syntax = regexp.MustCompile(`U\+00|expected`)
+
 var wrongType = regexp.MustCompile(`cannot (?:decode|store) (?:a )?TOML ([\w ]+?) into .*`)
 
 // DecodeTOML reads text into v. An unknown key is an error, and every error has its line.
@@ -35,7 +38,7 @@ func DecodeTOML(name, text string, v any) (File, error) {
 		line, _ := strict.Errors[0].Position()
 		return f, f.errorAt(line, fmt.Sprintf("unknown key %q", strings.Join(strict.Errors[0].Key(), ".")))
 	} else if err != nil {
-		line := 0
+		var line int
 		if located, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ = located.Position()
 		} else {
@@ -45,6 +48,14 @@ func DecodeTOML(name, text string, v any) (File, error) {
 				again := decode(strings.Join(lines[:n], ""))
 				return again != nil && again.Error() == err.Error()
 			})
+		}
+		// The library names such a character by its first byte, or not at all.
+		if line > 0 && syntax.MatchString(err.Error()) {
+			for _, r := range strings.Split(text, "\n")[line-1] {
+				if r > unicode.MaxASCII && !unicode.IsLetter(r) {
+					return f, f.errorAt(line, fmt.Sprintf("%#U is not TOML; type plain spaces and quotes", r))
+				}
+			}
 		}
 		return f, f.errorAt(line, wrongType.ReplaceAllString(strings.TrimPrefix(err.Error(), "toml: "), "a value of type $1 does not belong here"))
 	}

@@ -181,7 +181,7 @@ func writeCertificates(dir string, authority *ca.Authority) error {
 	var issuing []*x509.Certificate
 	for _, i := range slices.Backward(authority.Issuers()) {
 		for _, cert := range authority.Chain(i.Name) {
-			if !i.Root && !i.Revoked && !slices.ContainsFunc(issuing, cert.Equal) {
+			if !i.Root && !i.Revoked && !i.Abandoned && !slices.ContainsFunc(issuing, cert.Equal) {
 				issuing = append(issuing, cert)
 			}
 		}

@@ -120,6 +120,15 @@ type CRL struct {
 	Entries int    `json:"entries"`
 	Size    int    `json:"size"`
 	DER     []byte `json:"-"`
+	// Earlier describes, oldest first, the former issues of a full CRL that clients may still hold.
+	Earlier []CRLBase `json:"earlier,omitempty"`
+}
+
+// CRLBase is an issue of a full CRL that a delta CRL may have to add to, until a time.
+type CRLBase struct {
+	Number  uint64    `json:"number"`
+	Through uint64    `json:"through"`
+	Until   time.Time `json:"until"`
 }
 
 // CRLWrite replaces the issue numbered Replaces, which is 0 for the first.

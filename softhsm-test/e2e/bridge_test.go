@@ -124,7 +124,7 @@ func TestThreeParties(t *testing.T) {
 			a.says("key identifier 0B41D6E001, and ours is", bridgeSigns+"-extensions partner_to_bridge -out wrong.pem; epassca cross import wrong.pem")
 			a.says("but the name /CN=Other", bridgeSigns+"-extensions bridge_to_us -subj /CN=Other -out wrong.pem; epassca cross import wrong.pem")
 			a.says("name and key of one of our CAs", "epassca cross import bridge-to-partner.pem")
-			a.says("own certificate", "epassca cross import ca/issuing.pem")
+			a.says("^epassca: this is the appliance's own", "epassca cross import ca/issuing.pem")
 			a.sh(bridgeSigns + "-extensions bridge_to_us -out from-bridge.pem")
 		},
 		"joined": func() {
@@ -163,6 +163,11 @@ func TestThreeParties(t *testing.T) {
 			a.says(`(?s)federal-bridge +issued +active.*federal-bridge +received +active`, "epassca cross list")
 			a.says(`"/C=US/O=U.S. Government/CN=Pont fédéral" -> "/O=epassca/CN=Root CA 1"`, "cat trust.dot")
 			a.says("cross-certificate federal-bridge .received. expires on", "epassca status")
+
+			// The bridge's path length of 2 allows one link between roots, and not two.
+			expect(t, "after one rollover", strings.Contains(a.sh("epassca ca rollover root"), "does not reach"), false)
+			a.says("^note: federal-bridge's certificate for root-1 does not reach", "epassca ca rollover root")
+			a.says("^warning: .*have it certify root-3", "epassca status")
 		},
 	})
 
