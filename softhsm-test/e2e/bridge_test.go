@@ -108,6 +108,7 @@ func TestThreeParties(t *testing.T) {
 	a.sh(otherParties)
 	a.MustTool("javac", "-d", ".", filepath.Join(testdata, "Judge.java"))
 	a.register()
+	a.sh("cp ca/root.pem root-1.pem")
 
 	const (
 		openssl     = allCRLs + "openssl verify -crl_check_all -CRLfile crls.pem -explicit_policy "
@@ -172,7 +173,7 @@ func TestThreeParties(t *testing.T) {
 	})
 
 	a.says("cessationOfOperation", ourView+"partner-user.pem")
-	a.says("to-bridge.pem: revoked", "openssl ocsp -CAfile ca/root.pem -issuer ca/root.pem -cert to-bridge.pem -url $PUBLIC/ocsp")
+	a.says("to-bridge.pem: revoked", "openssl ocsp -CAfile ca/root.pem -issuer root-1.pem -cert to-bridge.pem -url $PUBLIC/ocsp")
 	Eventually(t, func() error {
 		if out := a.Run("crl", "show", "root-1-arl"); !strings.Contains(out, "cessationOfOperation") {
 			return fmt.Errorf("not on the ARL: %s", out)
