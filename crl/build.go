@@ -116,10 +116,21 @@ func (p *Publisher) revoked(ctx context.Context, s scope, previous store.CRL) (*
 		// RFC 5280, section 3.3: an entry stays until it has been on one CRL issued after the certificate expired.
 		// The present time counts too, in case that CRL was issued by a clock that had jumped ahead.
 		if c.Seq > previous.Through || !c.NotAfter.Before(previous.ThisUpdate) || !c.NotAfter.Before(now) {
-			l.add(c.Serial, c.Revocation)
+			l.add(c.Serial, p.notAhead(c.Revocation, now))
 		}
 		return nil
 	})
+}
+
+// notAhead dates a revocation no later than the present, of which began is a recent reading. One that was made before
+// the clock went back would otherwise follow thisUpdate, and no CRL with it would pass its check.
+func (p *Publisher) notAhead(r store.Revocation, began time.Time) store.Revocation {
+	if r.At.After(began) {
+		if now := p.ca.Now(); r.At.After(now) {
+			r.At = now
+		}
+	}
+	return r
 }
 
 // readLog visits the status changes after a place, and returns the place reached.

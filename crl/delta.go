@@ -67,7 +67,7 @@ func (p *Publisher) changesSince(ctx context.Context, s scope, after uint64) (*l
 	})
 	l := newList(len(changes))
 	for _, serial := range slices.Sorted(maps.Keys(changes)) {
-		l.add(serial, changes[serial])
+		l.add(serial, p.notAhead(changes[serial], now))
 	}
 	return l, err
 }
