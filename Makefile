@@ -1,4 +1,4 @@
-.PHONY: build demo run test lint bench clean
+.PHONY: build demo run test lint bench soak package clean
 
 BIN := bin/epassca
 # Where 'make run' keeps its files, and the first of the three ports that it takes when it makes them.
@@ -33,7 +33,17 @@ test: lint
 BENCH ?= .
 bench:
 	@scripts/setup bench
-	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m ./softhsm-test/bench
+	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m -p 1 ./softhsm-test/bench ./softhsm-test/faults
+
+# The kill test at full length. SEED repeats the moments of an earlier run.
+KILLS ?= 200
+soak:
+	@scripts/setup run
+	go test -count=1 -timeout 30m -v -run '^TestKills$$' ./softhsm-test/faults -args -kills $(KILLS) -seed $(or $(SEED),$$(date +%s))
+
+package: build
+	@scripts/setup package
+	@packaging/build $(BIN) bin
 
 clean:
 	rm -rf bin
