@@ -19,12 +19,6 @@ func call[In, Out any](ctx context.Context, a *app, op adminapi.Op[In, Out], in 
 	return op.Call(ctx, client, in)
 }
 
-// client reaches the daemon that the global flags name.
-func (a *app) client() (*adminapi.Client, error) {
-	dir, err := a.directory()
-	return adminapi.NewClient(dir), err
-}
-
 // group returns a command that only holds others.
 func group(use, short string, subcommands ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short}

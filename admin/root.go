@@ -22,6 +22,7 @@ type app struct {
 	stdout, stderr io.Writer
 	dir            string
 	json           bool
+	remote         remote
 }
 
 // commands holds the constructors of the top-level commands. Each command's file adds its own.
@@ -74,6 +75,7 @@ func (a *app) root() *cobra.Command {
 	root.SetErr(a.stderr)
 	root.PersistentFlags().StringVar(&a.dir, "dir", os.Getenv("EPASSCA_DIR"), "the appliance's `directory` (or EPASSCA_DIR)")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "report in JSON")
+	a.remote.addFlags(root)
 	_ = root.MarkPersistentFlagDirname("dir") // fails only for an undefined flag
 	for _, command := range commands {
 		root.AddCommand(command(a))

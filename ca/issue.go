@@ -60,9 +60,12 @@ func (a *Authority) Issue(ctx context.Context, r Request) (*Signed, error) {
 	return signed, a.commitIssued(ctx, signed.Certificate)
 }
 
+// ListenerName is the common name of the certificates of the daemon's own listeners, and of no other.
+const ListenerName = "epassca listener"
+
 // IssueListener commits and returns a TLS certificate for one of the daemon's own listeners.
 func (a *Authority) IssueListener(ctx context.Context, pub crypto.PublicKey, names Names) (store.Certificate, error) {
-	subject := dn.AppendCN(a.cfg.CA.BaseName.DER, "epassca listener")
+	subject := dn.AppendCN(a.cfg.CA.BaseName.DER, ListenerName)
 	signed, err := a.sign(ctx, a.profiles[profileListener], pub, subject, names, listenerValidity)
 	if err != nil {
 		return store.Certificate{}, err

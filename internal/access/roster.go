@@ -48,6 +48,8 @@ type Operator struct {
 	// Key is the SHA-256 of the person's public key, and Serials are its certificates, oldest first.
 	Key     string   `json:"key_sha256"`
 	Serials [][]byte `json:"serials"`
+	// Enrolment is random, and new with each key. Approvals name it, so none outlasts a removal or a replacement.
+	Enrolment string `json:"enrolment"`
 }
 
 // Roster is one document, so that the quorum and those who make it up are checked against each other at one stroke.
@@ -117,9 +119,9 @@ type Caller struct {
 	// Actor is how the audit log names the caller.
 	Actor string `json:"actor"`
 	Roles []Role `json:"roles"`
-	// Name and Key are an operator's. The socket's caller has neither.
-	Name string `json:"name,omitempty"`
-	Key  string `json:"-"`
+	// Name and Enrolment are an operator's. The socket's caller has neither.
+	Name      string `json:"name,omitempty"`
+	Enrolment string `json:"-"`
 }
 
 // Has reports whether the caller has any of roles.
@@ -160,7 +162,7 @@ func (c Control) Identify(ctx context.Context, cert *x509.Certificate) (Caller, 
 		return who, fault.New(fault.Unauthenticated, "operator-inactive", "the certificate of the operator %s is %s", o.Name, state).
 			WithHint("see 'epassca operator renew --help' and 'epassca operator replace --help'")
 	}
-	who.Name, who.Roles, who.Key = o.Name, o.Roles, o.Key
+	who.Name, who.Roles, who.Enrolment = o.Name, o.Roles, o.Enrolment
 	return who, nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/epassca/epassca/ca"
@@ -37,6 +38,8 @@ type Backend struct {
 	Listening map[string]string
 
 	refusals refusals
+	// quorumChanging is held by an operation that may leave fewer who can approve.
+	quorumChanging sync.Mutex
 }
 
 // Ready returns why the appliance cannot issue now, or nil.
@@ -59,34 +62,30 @@ const (
 	progressHeader = "Epassca-Progress"
 )
 
-var handlers = map[string]func(*Backend, http.ResponseWriter, *http.Request){}
+var handlers = map[string]func(*visit) error{}
 
-// define adds an operation. A request with a bodyLimit method may be larger than maxBody.
+// define adds an operation, which nobody can call until permissions lists it. A request with a bodyLimit method may
+// be larger than maxBody.
 func define[In, Out any](name string, handle func(context.Context, *Backend, In) (Out, error)) Op[In, Out] {
-	handlers[name] = func(b *Backend, w http.ResponseWriter, r *http.Request) {
+	handlers[name] = func(v *visit) error {
 		var in In
-		limit := int64(maxBody)
-		if large, ok := any(in).(interface{ bodyLimit() int64 }); ok {
-			limit = large.bodyLimit()
-		}
-		if err := problem.DecodeJSON(w, r, limit, &in); err != nil {
-			problem.Write(w, b.Log, err)
-			return
-		}
-		// The body is in, and the work may take longer than reading it was allowed to.
-		_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
-		out, err := handle(WithProgress(r.Context(), func(done, total int) {
-			extendWrite(w)
-			w.Header().Set(progressHeader, fmt.Sprint(done, total))
-			w.WriteHeader(http.StatusProcessing)
-			w.Header().Del(progressHeader)
-		}), b, in)
-		extendWrite(w)
+		release, err := admit(v, &in)
 		if err != nil {
-			problem.Write(w, b.Log, forOperator(err))
-			return
+			return err
 		}
-		problem.WriteJSON(w, http.StatusOK, out)
+		defer release()
+		out, err := handle(WithProgress(v.ctx, func(done, total int) {
+			_ = v.recheck() // it ends the context, and so the work before its next step
+			extendWrite(v.w)
+			v.w.Header().Set(progressHeader, fmt.Sprint(done, total))
+			v.w.WriteHeader(http.StatusProcessing)
+			v.w.Header().Del(progressHeader)
+		}), v.Backend, in)
+		if err == nil {
+			extendWrite(v.w)
+			problem.WriteJSON(v.w, http.StatusOK, out)
+		}
+		return err
 	}
 	return Op[In, Out]{name}
 }
@@ -96,30 +95,24 @@ type Download[In any] struct{ name string }
 
 // defineDownload adds one. If it fails after its first byte, the connection is cut, which the client sees.
 func defineDownload[In any](name string, handle func(context.Context, *Backend, In, io.Writer) error) Download[In] {
-	handlers[name] = func(b *Backend, w http.ResponseWriter, r *http.Request) {
+	handlers[name] = func(v *visit) error {
 		var in In
-		out := &download{w: w}
-		err := problem.DecodeJSON(w, r, maxBody, &in)
-		if err == nil {
-			_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
-			err = handle(r.Context(), b, in, out)
+		release, err := admit(v, &in)
+		if err != nil {
+			return err
 		}
-		if err != nil && out.begun {
-			b.Log.Error("a download failed", "operation", name, "error", err)
-			panic(http.ErrAbortHandler)
-		} else if err != nil {
-			problem.Write(w, b.Log, forOperator(err))
-		}
+		defer release()
+		return handle(v.ctx, v.Backend, in, download{v})
 	}
 	return Download[In]{name}
 }
 
-type download struct {
-	w     http.ResponseWriter
-	begun bool
-}
+type download struct{ *visit }
 
-func (d *download) Write(p []byte) (int, error) {
+func (d download) Write(p []byte) (int, error) {
+	if err := context.Cause(d.ctx); err != nil {
+		return 0, err
+	}
 	if extendWrite(d.w); !d.begun {
 		d.w.Header().Set("Content-Type", "application/octet-stream")
 		d.begun = true
@@ -139,19 +132,6 @@ func forOperator(err error) error {
 	}
 	f.Message, f.Cause = err.Error(), nil
 	return &f
-}
-
-// Handler serves the operations. The listener puts the operator in each request's context, with audit.WithActor.
-func (b *Backend) Handler() http.Handler {
-	mux := http.NewServeMux()
-	for name, handle := range handlers {
-		mux.HandleFunc("POST "+pathPrefix+name, func(w http.ResponseWriter, r *http.Request) { handle(b, w, r) })
-	}
-	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		problem.Write(w, b.Log, fault.New(fault.NotFound, "unknown-operation", "the daemon has no such operation").
-			WithHint("if epassca was upgraded, restart the daemon"))
-	})
-	return mux
 }
 
 type progressKey struct{}

@@ -3,6 +3,8 @@ package adminapi
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,7 +17,9 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
+	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/problem"
@@ -24,17 +28,43 @@ import (
 // ErrNotRunning means that no daemon listens on the directory's socket.
 var ErrNotRunning = fault.New(fault.Unavailable, "daemon-not-running", "the daemon is not running")
 
-// Client calls the daemon of one directory.
+// Client calls a daemon.
 type Client struct {
-	dir  string
-	http *http.Client
+	dir, base string
+	http      *http.Client
 }
 
-// NewClient does not connect yet.
+// NewClient calls the daemon of one directory through its socket. It does not connect yet.
 func NewClient(dir string) *Client {
-	c := &Client{dir: dir}
+	c := &Client{dir: dir, base: "http://epassca"}
 	c.http = &http.Client{Transport: &http.Transport{DialContext: c.dial, DisableKeepAlives: true}}
 	return c
+}
+
+// NewRemoteClient calls the mutual-TLS listener at url, whose certificate has to chain to one of roots.
+func NewRemoteClient(url config.URL, identity tls.Certificate, roots *x509.CertPool) *Client {
+	dialer := &tls.Dialer{NetDialer: &net.Dialer{Timeout: 30 * time.Second}, Config: &tls.Config{
+		MinVersion: tls.VersionTLS13, RootCAs: roots, Certificates: []tls.Certificate{identity},
+		VerifyConnection: func(s tls.ConnectionState) error {
+			// An officer can issue a server certificate for any host, but not under this name.
+			if s.PeerCertificates[0].Subject.CommonName != ca.ListenerName {
+				return errors.New("its certificate is not that of an appliance's own listener")
+			}
+			return nil
+		},
+	}}
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dialer.DialContext(ctx, network, address)
+		if err != nil {
+			return nil, fault.New(fault.Unavailable, "cannot-connect", "cannot connect to %s", url).WithCause(err).
+				WithHint("check --admin-url and --admin-ca, and admin.listen and admin.hosts in the appliance's configuration")
+		}
+		return conn, nil
+	}
+	return &Client{base: url.String(), http: &http.Client{
+		Transport:     &http.Transport{DialTLSContext: dial, DisableKeepAlives: true},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}}
 }
 
 func (c *Client) dial(ctx context.Context, _, _ string) (conn net.Conn, err error) {
@@ -78,7 +108,7 @@ func (c *Client) call(ctx context.Context, name string, in any, read func(io.Rea
 		}
 		return nil
 	}})
-	req, err := http.NewRequestWithContext(traced, http.MethodPost, "http://epassca"+pathPrefix+name, bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(traced, http.MethodPost, c.base+pathPrefix+name, bytes.NewReader(body))
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"runtime"
 	"strconv"
 
 	"github.com/epassca/epassca/internal/audit"
@@ -68,20 +69,35 @@ func Listen(dir string) (net.Listener, error) {
 	return l, nil
 }
 
-// SocketActor is an http.Server's ConnContext. It attributes a connection's changes to the user at its other end.
+// peer is the user at the other end of the socket.
+type peer struct {
+	uid   int
+	known bool
+	actor string
+}
+
+type peerKey struct{}
+
+// SocketActor is the ConnContext of the socket's http.Server, and of no other. It asks the kernel who is calling.
 func SocketActor(ctx context.Context, conn net.Conn) context.Context {
-	uid, ok := peerUID(conn)
-	if !ok {
-		return audit.WithActor(ctx, "unix")
+	p := peer{actor: "unix"}
+	if p.uid, p.known = peerUID(conn); p.known {
+		p.actor = localActor(p.uid)
+	} else if runtime.GOOS == "linux" {
+		return ctx // a stranger; elsewhere the socket's mode is all that there is
 	}
-	return LocalActor(ctx, uid)
+	return context.WithValue(ctx, peerKey{}, p)
 }
 
 // LocalActor attributes changes to a user of this machine.
 func LocalActor(ctx context.Context, uid int) context.Context {
+	return audit.WithActor(ctx, localActor(uid))
+}
+
+func localActor(uid int) string {
 	name := strconv.Itoa(uid)
 	if u, err := user.LookupId(name); err == nil {
 		name = u.Username
 	}
-	return audit.WithActor(ctx, "unix:"+name)
+	return "unix:" + name
 }

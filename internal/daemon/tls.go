@@ -22,17 +22,19 @@ import (
 
 var errSuppliedTLS = fault.New(fault.Invalid, "bad-tls-certificate", "epass.tls_certificate and epass.tls_key cannot be used")
 
-// tlsIdentity is the epass listener's certificate. It is nil when the listener is plain HTTP.
+// tlsIdentity is a listener's certificate. It is nil when the listener is plain HTTP.
 type tlsIdentity struct {
 	*Appliance
-	current atomic.Pointer[tls.Certificate]
+	listener string
+	hosts    []string
+	current  atomic.Pointer[tls.Certificate]
 }
 
 func newTLSIdentity(a *Appliance) *tlsIdentity {
 	if a.Config.Epass.URL.Scheme != "https" {
 		return nil
 	}
-	return &tlsIdentity{Appliance: a}
+	return &tlsIdentity{Appliance: a, listener: "epass", hosts: hostsOf(a.Config.Epass.URL)}
 }
 
 func (id *tlsIdentity) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
@@ -111,7 +113,7 @@ func (id *tlsIdentity) renew(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	issued, err := id.CA.IssueListener(ctx, key.Public(), ca.HostNames(id.hosts()...))
+	issued, err := id.CA.IssueListener(ctx, key.Public(), ca.HostNames(id.hosts...))
 	if err != nil {
 		return err
 	}
@@ -120,13 +122,13 @@ func (id *tlsIdentity) renew(ctx context.Context) error {
 		return err
 	}
 	id.set(key, append([]*x509.Certificate{leaf}, id.CA.Chain(issued.Issuer)...))
-	id.log.Info("issued the epass listener's certificate", "serial", issued.Serial.String(), "not_after", issued.NotAfter)
+	id.log.Info("issued the "+id.listener+" listener's certificate", "serial", issued.Serial.String(), "not_after", issued.NotAfter)
 	return nil
 }
 
-// hosts returns the URL's host and, for an appliance that is only local, every name of loopback.
-func (id *tlsIdentity) hosts() []string {
-	host := id.Config.Epass.URL.Hostname()
+// hostsOf returns the URL's host and, for an appliance that is only local, every name of loopback.
+func hostsOf(url config.URL) []string {
+	host := url.Hostname()
 	if config.IsLoopback(host) {
 		return []string{host, "localhost", "127.0.0.1", net.IPv6loopback.String()}
 	}
