@@ -17,8 +17,9 @@ import (
 const (
 	recordFormat = 1
 	// pruneDelay keeps a record after it has expired, for the nodes whose clocks are behind.
-	pruneDelay  = time.Hour
-	maxAttempts = 64
+	pruneDelay    = time.Hour
+	maxAttempts   = 64
+	commitTimeout = time.Minute
 )
 
 // record wraps every stored value.
@@ -116,7 +117,10 @@ func (c *change) commit() error {
 	if !changed {
 		return nil
 	}
-	return c.store.Commit(c.ctx, writes)
+	// A browser that goes away must not leave it unknown whether the change was made.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.ctx), commitTimeout)
+	defer cancel()
+	return c.store.Commit(ctx, writes)
 }
 
 // update runs edit, again if need be, until what it read and wrote commits as a whole. An edit may only read.

@@ -29,7 +29,7 @@ func main() {
 	ap := must(program.New(context.Background(), program.Config{
 		Keys:  must(program.LoadKeys(os.Args[1])),
 		Trust: program.Trust{Roots: must(program.ReadCertificates(os.Args[2]))},
-		Store: must(boltstore.Open("minimal.db")),
+		Store: must(boltstore.Open(os.Args[1] + "/minimal.db")),
 		Questions: []program.Question{
 			{Name: "account", Label: program.Text{English: "Account number", French: "Numéro de compte"}},
 			{Name: "code", Label: program.Text{English: "Code on your letter", French: "Code de votre lettre"}},
