@@ -108,7 +108,9 @@ func newWorld(t *testing.T) *world {
 	w := &world{Fixture: epasstest.New(t), t: t}
 	quiet := slog.New(slog.DiscardHandler)
 	w.crls = must(crl.New(t.Context(), w.CA, w.Store, w.Config, quiet))
-	server := public.NewServer(public.Backend{CA: w.CA, OCSP: ocsp.New(w.CA, w.Store, w.Config.OCSP, quiet), CRLs: w.crls, Log: quiet}, 256)
+	server := public.NewServer(public.Backend{
+		CA: w.CA, OCSP: ocsp.New(w.CA, w.Store, w.Config.OCSP, quiet), CRLs: w.crls, Log: quiet, Counters: new(public.Counters),
+	}, 256)
 	listener := fasthttputil.NewInmemoryListener()
 	var running sync.WaitGroup
 	running.Go(func() { w.crls.Run(t.Context()) })
