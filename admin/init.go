@@ -10,6 +10,7 @@ import (
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/envelope"
 )
 
 func init() { register(initCommand) }
@@ -23,7 +24,7 @@ func initCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Make a new appliance: its keys, its CAs and its configuration",
-		Long: `Make a new appliance in a new or empty directory: a root and an issuing CA, the OCSP and repository keys,
+		Long: `Make a new appliance in a new or empty directory: a root and an issuing CA, the OCSP, repository and backup keys,
 and a commented configuration. Other keys in the token are left alone. If init is interrupted, run it again.
 
 The token's PIN comes from EPASSCA_PIN, --pin-file, the URI's pin-source, or a prompt.
@@ -65,6 +66,9 @@ That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-sourc
 	f.Var(parsed(&o.EpassURL, "URL", "https://127.0.0.1:8443", config.ParseURL), "epass-url", "where holders register and sign in")
 	f.Var(parsed(&o.RootAlgorithm, "algorithm", string(hsm.P384), hsm.ParseAlgorithm), "root-algorithm", "ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096")
 	f.Var(parsed(&o.IssuingAlgorithm, "algorithm", string(hsm.P256), hsm.ParseAlgorithm), "issuing-algorithm", "the same, for the issuing CA and the OCSP responders")
+	f.Var(parsed(&o.Repository.Algorithm, "algorithm", string(envelope.HPKE), envelope.ParseKind), "repository-algorithm",
+		"hpke-p256, or rsa-oaep for a token that does not let an ECDH result be read")
+	completeWith(cmd, "repository-algorithm", repositoryAlgorithms)
 	f.Var(periodFlag(&o.RootValidity, "25y"), "root-validity", "the root's lifetime")
 	f.Var(periodFlag(&o.IssuingValidity, "10y"), "issuing-validity", "the issuing CA's lifetime")
 	for _, flag := range []string{"root-algorithm", "issuing-algorithm"} {

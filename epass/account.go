@@ -11,6 +11,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/wire"
 )
@@ -93,32 +94,32 @@ func madeUpRecovery(seed []byte) *wire.RecoveryParameters {
 	return &wire.RecoveryParameters{Questions: ids, KDF: wire.KDFWith(verifier(seed)[:wire.SaltSize])}
 }
 
-func (r *repository) sealAccount(a *account) (store.Account, error) {
+func (r *repository) sealAccount(key *envelope.Key, a *account) (store.Account, error) {
 	record := store.Account{Key: a.key, Version: a.version}
 	for _, e := range a.Epasses {
 		record.MBUNs = append(record.MBUNs, e.MBUN)
 	}
 	plaintext, err := json.Marshal(a)
 	if err == nil {
-		record.Sealed, err = r.seal(a.key, r.box(a.key, a.parameters), plaintext)
+		record.Sealed, err = key.Seal(a.key, r.box(a.key, a.parameters), plaintext)
 	}
 	return record, err
 }
 
 // openLabel reads an account's parameters, without the token.
-func (r *repository) openLabel(record store.Account) (e envelope, p parameters, err error) {
-	if e, err = parseEnvelope(record.Sealed); err == nil {
-		err = r.unbox(record.Key, e.label, &p)
+func (r *repository) openLabel(record store.Account) (e envelope.Envelope, p parameters, err error) {
+	if e, err = envelope.Parse(record.Sealed); err == nil {
+		err = r.unbox(record.Key, e.Label, &p)
 	}
 	return e, p, err
 }
 
-func (r *repository) openAccount(record store.Account) (*account, error) {
+func (r *repository) openAccount(keys *keySet, record store.Account) (*account, error) {
 	e, p, err := r.openLabel(record)
 	if err != nil {
 		return nil, err
 	}
-	plaintext, err := r.open(record.Key, e)
+	plaintext, err := keys.open(record.Key, e)
 	if err != nil {
 		return nil, err
 	}
@@ -150,19 +151,24 @@ func (s *Service) find(ctx context.Context, n name) (record store.Account, exist
 		record, err = s.store.Account(ctx, n.key)
 	}
 	if errors.Is(err, store.ErrNotFound) {
-		return s.repo.decoy, false, nil
+		return s.repo.keys.Load().decoy(n.key), false, nil
 	}
 	return record, err == nil, err
 }
 
 // load is find, and then has the token open what was found.
 func (s *Service) load(ctx context.Context, n name) (a *account, exists bool, err error) {
-	record, exists, err := s.find(ctx, n)
-	if err != nil {
-		return nil, false, err
+	for {
+		keys := s.repo.keys.Load()
+		record, exists, err := s.find(ctx, n)
+		if err != nil {
+			return nil, false, err
+		}
+		// A rotation, perhaps on another node, may have brought the record's key or retired it.
+		if a, err = s.repo.openAccount(keys, record); err == nil || !s.repo.superseded(ctx, keys) {
+			return a, exists, err
+		}
 	}
-	a, err = s.repo.openAccount(record)
-	return a, exists, err
 }
 
 // parametersOf does the same work for every name, and makes up what the account lacks.

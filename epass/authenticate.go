@@ -191,12 +191,13 @@ func (s *Service) usable(c store.Certificate) error {
 // save commits the session's account together with change.
 func (s *Service) save(ctx context.Context, session *session, change *store.Change, action string, detail audit.Detail) error {
 	session.LastRequest = session.digest
-	record, err := s.repo.sealAccount(session.account)
+	keys := s.repo.keys.Load()
+	record, err := s.repo.sealAccount(keys.sealing(), session.account)
 	if err != nil {
 		return err
 	}
 	detail["mbun"] = session.epass().MBUN
 	change.Accounts = []store.Account{record}
 	change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), action, detail))
-	return s.ca.Commit(ctx, change)
+	return s.commitSealed(ctx, keys, change)
 }

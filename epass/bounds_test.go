@@ -100,13 +100,3 @@ func TestLimiterRefillsAndIsBounded(t *testing.T) {
 		t.Errorf("%d clients are held, or the allowance does not refill", held)
 	}
 }
-
-func FuzzParseEnvelope(f *testing.F) {
-	f.Add([]byte("\x01\x01k\x01a\x00\x01lciphertext"))
-	f.Add([]byte("\x02"))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		if e, err := parseEnvelope(data); err == nil && (data[0] != envelopeVersion || string(e.header)+string(e.ciphertext) != string(data)) {
-			t.Errorf("%x was read as %+v", data, e)
-		}
-	})
-}

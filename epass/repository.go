@@ -2,19 +2,24 @@ package epass
 
 import (
 	"context"
+	"crypto"
 	"crypto/cipher"
 	"crypto/hmac"
 	"crypto/sha256"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/crypto/chacha20poly1305"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/backup"
+	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/wire"
 )
@@ -39,13 +44,24 @@ type repositoryRecord struct {
 	Keys   []keyRecord `json:"keys"`
 	// Secret is an envelope around the root of the hash key and the box key.
 	Secret []byte `json:"secret"`
+	// SettledAt is the length of the audit log when the latest rotation ended. Earlier backups need a retired key.
+	SettledAt uint64 `json:"settled_at,omitempty"`
+}
+
+type keyRecord struct {
+	envelope.KeyRecord
+	// Retired is when the last account left the key.
+	Retired   time.Time `json:"retired,omitzero"`
+	Destroyed bool      `json:"destroyed,omitempty"`
 }
 
 // secretPlace cannot be mistaken for an account's key, which is longer.
 var secretPlace = []byte("secret")
 
-// Setup makes the repository's key in the token, and its sealed secret. An init that was interrupted can run it again
-// with the same seed on a new store.
+func keyName(generation int) string { return fmt.Sprintf("repository-%d", generation) }
+
+// Setup makes the repository's key in the token, its sealed secret, and the keys of its backups. An init that was
+// interrupted can run it again with the same seed on a new store.
 func Setup(ctx context.Context, o Options, seed []byte) error {
 	doc, err := store.Load(ctx, o.Store, kindEpass, nameRepository, new(repositoryRecord))
 	if err != nil {
@@ -53,65 +69,63 @@ func Setup(ctx context.Context, o Options, seed []byte) error {
 	} else if doc.Version != 0 {
 		return errors.New("the repository has been set up already") // a new key would lose every account
 	}
-	r := keyRecord{Name: "repository-1", Algorithm: algorithmHPKE}
-	id, pub, err := ca.SetupKey(o.Token, seed, r.Name, hsm.P256, hsm.Derive)
+	key, err := envelope.Generate(o.Token, keyName(1), o.Config.Repository.Algorithm,
+		func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+			return ca.SetupKey(o.Token, seed, keyName(1), alg, usage)
+		})
 	if err != nil {
 		return err
 	}
-	r.ID = id
-	if r.PublicKey, err = x509.MarshalPKIXPublicKey(pub); err != nil {
-		return err
-	}
-	key, err := r.find(o.Token)
+	secret, err := key.Seal(secretPlace, nil, wire.Random(wire.HashSize))
 	if err != nil {
 		return err
 	}
-	secret, err := key.seal(secretPlace, nil, wire.Random(wire.HashSize))
-	if err != nil {
-		return err
-	}
-	return o.Store.Commit(ctx, &store.Change{
-		Documents: []store.Document{doc.With(repositoryRecord{Format: format, Keys: []keyRecord{r}, Secret: secret})},
-		Audit: []audit.Entry{
-			audit.New(ctx, o.CA.Now(), "repository.add-key", audit.Detail{"name": r.Name, "sha256": audit.Digest(r.PublicKey)}),
-		},
+	record := repositoryRecord{Format: format, Keys: []keyRecord{{KeyRecord: key.KeyRecord}}, Secret: secret}
+	err = o.Store.Commit(ctx, &store.Change{
+		Documents: []store.Document{doc.With(record)}, Audit: []audit.Entry{addKeyEntry(ctx, o.CA.Now(), key)},
 	})
+	if err != nil {
+		return err
+	}
+	return backup.Setup(ctx, backup.Source{Config: o.Config, Store: o.Store, Token: o.Token, Now: o.CA.Now}, seed)
 }
 
-// repository holds the keys that keep a copy of the database useless. It does not change once it is open.
+func addKeyEntry(ctx context.Context, now time.Time, key *envelope.Key) audit.Entry {
+	return audit.New(ctx, now, "repository.add-key",
+		audit.Detail{"name": key.Name, "algorithm": key.Algorithm, "sha256": audit.Digest(key.PublicKey)})
+}
+
+// repository holds the keys that keep a copy of the database useless.
 type repository struct {
-	keys    []*repositoryKey
+	store   store.Store
+	token   *hsm.Token
 	hashKey []byte
 	// boxes encrypt what is read too often to go through the token, and is of no use in guessing.
 	boxes cipher.AEAD
-	// decoy is opened in place of an account that does not exist, so that both take as long.
-	decoy store.Account
+
+	// keys is replaced, never changed, and only under reloading.
+	keys      atomic.Pointer[keySet]
+	reloading sync.Mutex
+	// arranging lets this node prepare one change to the list of keys at a time.
+	arranging sync.Mutex
+}
+
+func loadRepository(ctx context.Context, db store.Store) (record repositoryRecord, doc store.Document, err error) {
+	if doc, err = store.Load(ctx, db, kindEpass, nameRepository, &record); err != nil {
+		return record, doc, err
+	} else if len(record.Keys) == 0 {
+		return record, doc, errors.New("the database has no epass repository")
+	}
+	return record, doc, checkFormat("the epass repository", record.Format)
 }
 
 func openRepository(ctx context.Context, db store.Store, token *hsm.Token) (*repository, error) {
-	var record repositoryRecord
-	doc, err := store.Load(ctx, db, kindEpass, nameRepository, &record)
-	if err != nil {
-		return nil, err
-	} else if doc.Version == 0 {
-		return nil, errors.New("the database has no epass repository")
-	}
-	if err := checkFormat("the epass repository", record.Format); err != nil {
-		return nil, err
-	}
-	r := &repository{}
-	for _, k := range record.Keys {
-		key, err := k.find(token)
-		if err != nil {
-			return nil, err
-		}
-		r.keys = append(r.keys, key)
-	}
-	e, err := parseEnvelope(record.Secret)
+	r := &repository{store: db, token: token}
+	keys, err := r.findKeys(ctx)
 	if err != nil {
 		return nil, err
 	}
-	secret, err := r.open(secretPlace, e)
+	secret, err := keys.openSecret()
 	if err != nil {
 		return nil, err
 	}
@@ -119,21 +133,7 @@ func openRepository(ctx context.Context, db store.Store, token *hsm.Token) (*rep
 	if r.boxes, err = chacha20poly1305.NewX(wire.Expand(secret, "epassca box key v1")); err != nil {
 		return nil, err
 	}
-	r.decoy, err = r.sealAccount(decoyAccount())
-	return r, err
-}
-
-func (r *repository) seal(place, label, plaintext []byte) ([]byte, error) {
-	return r.keys[len(r.keys)-1].seal(place, label, plaintext)
-}
-
-func (r *repository) open(place []byte, e envelope) ([]byte, error) {
-	for _, key := range r.keys {
-		if key.Name == e.key && key.Algorithm == e.algorithm {
-			return key.open(place, e)
-		}
-	}
-	return nil, fmt.Errorf("a record is sealed to %q with %q, and the repository has no such key", e.key, e.algorithm)
+	return r, r.adopt(keys)
 }
 
 // hash is a keyed hash. Each use has a purpose of its own.

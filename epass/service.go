@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -28,9 +29,11 @@ type Options struct {
 type Service struct {
 	cfg      config.Epass
 	audience string
-	store    store.Store
-	ca       *ca.Authority
-	log      *slog.Logger
+	// keyKind is that of the next repository key, unless a rotation asks for another.
+	keyKind envelope.Kind
+	store   store.Store
+	ca      *ca.Authority
+	log     *slog.Logger
 
 	repo     *repository
 	programs programCache
@@ -46,7 +49,7 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 	}
 	s := &Service{
 		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log,
-		repo: repo, limiter: newLimiter(o.Config.Epass),
+		keyKind: o.Config.Repository.Algorithm, repo: repo, limiter: newLimiter(o.Config.Epass),
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

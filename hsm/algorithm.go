@@ -24,8 +24,9 @@ type Usage int
 
 // The usages.
 const (
-	Sign   Usage = iota + 1 // ECDSA, or RSA PKCS#1 v1.5
-	Derive                  // ECDH; not for RSA keys
+	Sign    Usage = iota + 1 // ECDSA, or RSA PKCS#1 v1.5
+	Derive                   // ECDH; not for RSA keys
+	Decrypt                  // RSA-OAEP; for RSA keys alone
 )
 
 // parameters has either a curve and its name (RFC 5480 §2.1.1.1) or the size of an RSA modulus.

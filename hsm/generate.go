@@ -35,7 +35,7 @@ func privateFlags(usage Usage) []flag {
 		{"CKA_EXTRACTABLE", pkcs11.CKA_EXTRACTABLE, false},
 		{"CKA_SIGN", pkcs11.CKA_SIGN, usage == Sign},
 		{"CKA_DERIVE", pkcs11.CKA_DERIVE, usage == Derive},
-		{"CKA_DECRYPT", pkcs11.CKA_DECRYPT, false},
+		{"CKA_DECRYPT", pkcs11.CKA_DECRYPT, usage == Decrypt},
 		{"CKA_UNWRAP", pkcs11.CKA_UNWRAP, false},
 		{"CKA_SIGN_RECOVER", pkcs11.CKA_SIGN_RECOVER, false},
 	}
@@ -57,8 +57,8 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		return nil, err
 	}
 	isRSA := algorithms[alg].curve == nil
-	if usage != Sign && (usage != Derive || isRSA) {
-		return nil, fault.New(fault.Invalid, "key-usage", "a key is for signing or, on an elliptic curve, for key agreement")
+	if usage != Sign && (usage != Derive || isRSA) && (usage != Decrypt || !isRSA) {
+		return nil, fault.New(fault.Invalid, "key-usage", "a key is for signing, or for key agreement if on an elliptic curve, or for decryption if RSA")
 	}
 	if len(label) > maxLabelLength || !utf8.ValidString(label) {
 		return nil, fault.New(fault.Invalid, "key-label", "a key label must be UTF-8 text of at most %d bytes", maxLabelLength)
@@ -93,7 +93,7 @@ func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage) 
 	names := []*pkcs11.Attribute{attr(pkcs11.CKA_ID, id), attr(pkcs11.CKA_LABEL, label)}
 	public := append(slices.Clone(names),
 		attr(pkcs11.CKA_TOKEN, true), attr(pkcs11.CKA_PRIVATE, false), attr(pkcs11.CKA_VERIFY, usage == Sign),
-		attr(pkcs11.CKA_ENCRYPT, false), attr(pkcs11.CKA_WRAP, false), attr(pkcs11.CKA_VERIFY_RECOVER, false))
+		attr(pkcs11.CKA_ENCRYPT, usage == Decrypt), attr(pkcs11.CKA_WRAP, false), attr(pkcs11.CKA_VERIFY_RECOVER, false))
 	private := slices.Clone(names)
 	for _, f := range privateFlags(usage) {
 		private = append(private, attr(f.attribute, f.want))

@@ -76,6 +76,10 @@ func (r *keyring) remove(id []byte) {
 	})
 }
 
+// Release stops using a key that stays in the token, so that another process may destroy it without
+// making this Token unavailable. What was handed out for it fails with ErrKeyNotFound.
+func (t *Token) Release(id []byte) { t.keys.remove(id) }
+
 // adopt checks k in the token and adds it to the keys in use.
 func (t *Token) adopt(k *key) (*key, error) {
 	if err := checkID(k.id); err != nil {

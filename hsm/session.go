@@ -52,10 +52,14 @@ func (s *session) check() error {
 
 // find returns the stored objects of a class that have the id.
 func (s *session) find(class uint, id []byte) ([]pkcs11.ObjectHandle, error) {
+	return s.findBy(class, pkcs11.NewAttribute(pkcs11.CKA_ID, id))
+}
+
+func (s *session) findBy(class uint, name *pkcs11.Attribute) ([]pkcs11.ObjectHandle, error) {
 	err := s.ctx.FindObjectsInit(s.handle, []*pkcs11.Attribute{
 		pkcs11.NewAttribute(pkcs11.CKA_CLASS, class),
 		pkcs11.NewAttribute(pkcs11.CKA_TOKEN, true),
-		pkcs11.NewAttribute(pkcs11.CKA_ID, id),
+		name,
 	})
 	if err != nil {
 		return nil, failed("C_FindObjectsInit", err)

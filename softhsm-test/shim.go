@@ -22,9 +22,9 @@ var shimSource []byte
 
 // control is the file that the shim maps. Its words are in the order of the enum in shim.c.
 type control struct {
-	losses, logouts, failing, failingKeys, removed, hanging, wrongResults, sessionLimit           atomic.Int64
-	pinChanged, pinTries, pinFailures, keepsSecrets, refusedAttribute, forcedAttribute            atomic.Int64
-	logins, signatures, agreements, sessions, secrets, hung, initializations, unsafeFinalizations atomic.Int64
+	losses, logouts, failing, failingKeys, removed, hanging, wrongResults, sessionLimit              atomic.Int64
+	pinChanged, pinTries, pinFailures, keepsSecrets, refusedAttribute, forcedAttribute, hidesSecrets atomic.Int64
+	logins, signatures, agreements, sessions, secrets, hung, initializations, unsafeFinalizations    atomic.Int64
 }
 
 // Shim steers a PKCS#11 module that passes calls on to SoftHSM and injects faults. The module may
@@ -108,7 +108,7 @@ func (s *Shim) LogOut() { s.c.logouts.Add(1) }
 // Fail makes every call return CKR_DEVICE_ERROR until Heal.
 func (s *Shim) Fail() { s.c.failing.Store(1) }
 
-// FailKeys makes signing and deriving fail until Heal, while the token otherwise looks well.
+// FailKeys makes signing, deriving and decrypting fail until Heal, while the token otherwise looks well.
 func (s *Shim) FailKeys() { s.c.failingKeys.Store(1) }
 
 // Remove takes the token away until Heal. A module that saw it gone must also be initialised again.
@@ -120,11 +120,14 @@ func (s *Shim) Remove() {
 // Hang makes every call but C_Initialize and C_Finalize block until Heal.
 func (s *Shim) Hang() { s.c.hanging.Store(1) }
 
-// Corrupt flips a bit in every signature and derived secret until Heal.
+// Corrupt flips a bit in every signature, derived secret and plaintext until Heal.
 func (s *Shim) Corrupt() { s.c.wrongResults.Store(1) }
 
 // KeepSecrets refuses to destroy derived secrets until Heal.
 func (s *Shim) KeepSecrets() { s.c.keepsSecrets.Store(1) }
+
+// HideSecrets refuses, for good, to let the result of ECDH be read, as tokens in a FIPS mode do.
+func (s *Shim) HideSecrets() { s.c.hidesSecrets.Store(1) }
 
 // ChangePIN makes every PIN wrong until Heal. A login that is already made lasts.
 func (s *Shim) ChangePIN() { s.c.pinChanged.Store(1) }

@@ -16,7 +16,7 @@
 // The 64-bit words of the control file. shim.go lists them in the same order.
 enum {
 	LOSSES, LOGOUTS, FAILING, FAILING_KEYS, REMOVED, HANGING, WRONG_RESULTS, SESSION_LIMIT,
-	PIN_CHANGED, PIN_TRIES, PIN_FAILURES, KEEPS_SECRETS, REFUSED_ATTRIBUTE, FORCED_ATTRIBUTE,
+	PIN_CHANGED, PIN_TRIES, PIN_FAILURES, KEEPS_SECRETS, REFUSED_ATTRIBUTE, FORCED_ATTRIBUTE, HIDES_SECRETS,
 	LOGINS, SIGNATURES, AGREEMENTS, SESSIONS, SECRETS, HUNG, INITIALIZATIONS, UNSAFE_FINALIZATIONS,
 	WORDS
 };
@@ -25,15 +25,15 @@ static _Atomic long long *control;
 // The little of PKCS#11 2.40 that is needed, so that no header has to be installed.
 typedef unsigned long ul;
 enum {
-	OK = 0, ATTRIBUTE_TYPE_INVALID = 0x12, ACTION_PROHIBITED = 0x1b, DEVICE_ERROR = 0x30, DEVICE_REMOVED = 0x32,
+	OK = 0, ATTRIBUTE_SENSITIVE = 0x11, ATTRIBUTE_TYPE_INVALID = 0x12, ACTION_PROHIBITED = 0x1b, DEVICE_ERROR = 0x30, DEVICE_REMOVED = 0x32,
 	PIN_INCORRECT = 0xa0, PIN_LOCKED = 0xa4, SESSION_COUNT = 0xb1,
 	FLAG_COUNT_LOW = 0x10000, FLAG_FINAL_TRY = 0x20000, FLAG_LOCKED = 0x40000,
 };
 enum { // positions in CK_FUNCTION_LIST
 	Initialize = 0, Finalize = 1, GetSlotList = 4, GetTokenInfo = 6, OpenSession = 12, CloseSession = 13,
 	GetSessionInfo = 15, Login = 18, Logout = 19, DestroyObject = 22, GetAttributeValue = 24,
-	FindObjectsInit = 26, FindObjects = 27, FindObjectsFinal = 28, SignInit = 42, Sign = 43,
-	GenerateKeyPair = 59, DeriveKey = 62, FUNCTIONS = 68
+	FindObjectsInit = 26, FindObjects = 27, FindObjectsFinal = 28, DecryptInit = 33, Decrypt = 34,
+	SignInit = 42, Sign = 43, GenerateKeyPair = 59, DeriveKey = 62, FUNCTIONS = 68
 };
 struct functions { unsigned char version[2]; void *at[FUNCTIONS]; };
 struct attribute { ul type; void *value; ul length; };
@@ -117,6 +117,7 @@ PASS(GetSessionInfo, (ul s, void *info), s, info)
 PASS(FindObjectsInit, (ul s, void *template, ul n), s, template, n)
 PASS(FindObjects, (ul s, ul *found, ul max, ul *n), s, found, max, n)
 PASS(FindObjectsFinal, (ul s), s)
+PASS(DecryptInit, (ul s, void *mechanism, ul key), s, mechanism, key)
 PASS(SignInit, (ul s, void *mechanism, ul key), s, mechanism, key)
 
 static ul shim_Initialize(void *args) {
@@ -204,6 +205,16 @@ static ul shim_Sign(ul s, void *data, ul length, unsigned char *signature, ul *s
 	return leave(rv);
 }
 
+static ul shim_Decrypt(ul s, void *data, ul length, unsigned char *plain, ul *size) {
+	ENTER(SHARED);
+	if (control[FAILING_KEYS])
+		return leave(DEVICE_ERROR);
+	ul rv = REAL(Decrypt, s, data, length, plain, size);
+	if (rv == OK && plain && *size)
+		plain[0] ^= control[WRONG_RESULTS] != 0;
+	return leave(rv);
+}
+
 static ul shim_DeriveKey(ul s, void *mechanism, ul key, void *template, ul n, ul *secret) {
 	ENTER(SHARED);
 	if (control[FAILING_KEYS])
@@ -221,6 +232,8 @@ static int is_secret(ul s, ul object) { return find(s) >= 0 && table[find(s)].se
 
 static ul shim_GetAttributeValue(ul s, ul object, struct attribute *template, ul n) {
 	ENTER(SHARED);
+	if (control[HIDES_SECRETS] && is_secret(s, object))
+		return leave(ATTRIBUTE_SENSITIVE);
 	ul rv = REAL(GetAttributeValue, s, object, template, n);
 	if (rv == OK && control[WRONG_RESULTS] && is_secret(s, object) && template->value)
 		*(unsigned char *)template->value ^= 1;
@@ -277,7 +290,7 @@ static void load(void) {
 	HOOK(Initialize); HOOK(Finalize); HOOK(GetSlotList); HOOK(GetTokenInfo); HOOK(OpenSession); HOOK(CloseSession);
 	HOOK(GetSessionInfo); HOOK(Login); HOOK(Logout); HOOK(DestroyObject); HOOK(GetAttributeValue);
 	HOOK(FindObjectsInit); HOOK(FindObjects); HOOK(FindObjectsFinal); HOOK(SignInit); HOOK(Sign);
-	HOOK(GenerateKeyPair); HOOK(DeriveKey);
+	HOOK(GenerateKeyPair); HOOK(DeriveKey); HOOK(DecryptInit); HOOK(Decrypt);
 }
 
 __attribute__((visibility("default"))) ul C_GetFunctionList(struct functions **list) {

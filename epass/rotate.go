@@ -1,0 +1,223 @@
+package epass
+
+import (
+	"context"
+	"crypto"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/backup"
+	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/wire"
+)
+
+const nameRotation = "rotation"
+
+// rotation is the progress of the latest one. It is apart from the repository's record, each change of which makes
+// the holders' writes under way start again.
+type rotation struct {
+	Format int `json:"format"`
+	// Making is the id of a key that is being generated. After a crash it tells the next rotation what to remove.
+	Making []byte `json:"making,omitempty"`
+	// Reached is the key of the last account visited.
+	Reached []byte `json:"reached,omitempty"`
+	Done    uint64 `json:"done"`
+	// Unreadable counts the accounts that did not open, and Examples holds the first few of their MBUNs.
+	Unreadable uint64   `json:"unreadable,omitempty"`
+	Examples   []string `json:"examples,omitempty"`
+	// Stopped means that the pass has ended and left unreadable accounts.
+	Stopped bool `json:"stopped,omitempty"`
+}
+
+func (s *Service) rotation(ctx context.Context) (rotation, store.Document, error) {
+	r := rotation{Format: format}
+	doc, err := store.Load(ctx, s.store, kindEpass, nameRotation, &r)
+	if err == nil {
+		err = checkFormat("the record of the rotation", r.Format)
+	}
+	return r, doc, err
+}
+
+// RepositoryStatus describes the repository's keys and the latest rotation.
+type RepositoryStatus struct {
+	// State is "idle", "rotating", or "stopped" by accounts that do not open.
+	State    string          `json:"state"`
+	Keys     []RepositoryKey `json:"keys"`
+	Accounts uint64          `json:"accounts"`
+	// Done counts the accounts that the rotation has visited.
+	Done       uint64 `json:"done"`
+	Unreadable uint64 `json:"unreadable"`
+	// UnreadableMBUNs names the first few.
+	UnreadableMBUNs []string `json:"unreadable_mbuns,omitempty"`
+}
+
+// RepositoryKey is a key that the repository has or had.
+type RepositoryKey struct {
+	Name      string `json:"name"`
+	Algorithm string `json:"algorithm"`
+	// State is "current", "leaving" while accounts may be under it, "retired" or "destroyed".
+	State   string    `json:"state"`
+	Retired time.Time `json:"retired,omitzero"`
+}
+
+// Repository reports without the token.
+func (s *Service) Repository(ctx context.Context) (RepositoryStatus, error) {
+	record, _, recordErr := loadRepository(ctx, s.store)
+	r, _, rotationErr := s.rotation(ctx)
+	counts, err := s.store.Counts(ctx)
+	status := RepositoryStatus{State: "idle", Accounts: counts.Accounts, Done: r.Done, Unreadable: r.Unreadable, UnreadableMBUNs: r.Examples}
+	for i, k := range record.Keys {
+		state := "leaving"
+		switch {
+		case i == len(record.Keys)-1:
+			state = "current"
+		case k.Destroyed:
+			state = "destroyed"
+		case !k.Retired.IsZero():
+			state = "retired"
+		case r.Stopped:
+			status.State = "stopped"
+		default:
+			status.State = "rotating"
+		}
+		status.Keys = append(status.Keys, RepositoryKey{k.Name, k.Algorithm, state, k.Retired})
+	}
+	return status, errors.Join(recordErr, rotationErr, err)
+}
+
+// Rotate makes a new repository key, to which Reseal then moves the accounts. An empty algorithm is the configured
+// one. While a rotation is unfinished it makes no key, and starts that one's pass again if it has stopped.
+func (s *Service) Rotate(ctx context.Context, algorithm string) (err error) {
+	kind := s.keyKind
+	if algorithm != "" {
+		if kind, err = envelope.ParseKind(algorithm); err != nil {
+			return err
+		}
+	}
+	s.repo.arranging.Lock()
+	defer s.repo.arranging.Unlock()
+	// Read first: whoever adds a key writes this too, so no id in it can be that of a key in use.
+	r, doc, err := s.rotation(ctx)
+	if err != nil {
+		return err
+	}
+	keys, err := s.repo.current(ctx)
+	switch {
+	case err != nil:
+		return err
+	case !keys.rotating():
+		return s.addKey(ctx, keys, kind, r.Making, doc)
+	case algorithm != "" && kind != keys.sealing().Kind():
+		return fault.New(fault.Conflict, "rotation-unfinished", "the rotation to %s has to finish first", keys.sealing().Name).
+			WithHint("see 'epassca repository status'")
+	case r.Stopped:
+		return s.store.Commit(ctx, &store.Change{Documents: []store.Document{doc.With(rotation{Format: format})}})
+	}
+	return nil
+}
+
+func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, abandoned []byte, doc store.Document) error {
+	secret, err := keys.openSecret()
+	if err != nil {
+		return err
+	}
+	token, name, id := s.repo.token, keyName(len(keys.record.Keys)+1), wire.Random(16)
+	claim := &store.Change{Documents: []store.Document{doc.With(rotation{Format: format, Making: id})}, Unchanged: []store.Document{keys.doc}}
+	if err := s.store.Commit(ctx, claim); err != nil {
+		return err
+	}
+	// Since the claim, whoever was making that key can no longer put it to use.
+	if abandoned != nil {
+		if err := token.DestroyKey(abandoned); err != nil {
+			return err
+		}
+	}
+	key, err := envelope.Generate(token, name, kind, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+		pub, err := token.GenerateKey(id, "epassca "+name, alg, usage)
+		return id, pub, err
+	})
+	if err != nil {
+		return err
+	}
+	record := keys.record
+	record.Keys = append(slices.Clone(record.Keys), keyRecord{KeyRecord: key.KeyRecord})
+	if record.Secret, err = key.Seal(secretPlace, nil, secret); err != nil {
+		return err
+	}
+	err = s.store.Commit(ctx, &store.Change{
+		Documents: []store.Document{keys.doc.With(record), claim.Documents[0].With(rotation{Format: format})},
+		Audit:     []audit.Entry{addKeyEntry(ctx, s.ca.Now(), key)},
+	})
+	if errors.Is(err, store.ErrStale) {
+		return errors.Join(err, token.DestroyKey(id))
+	} else if err != nil {
+		token.Release(id) // it is found again if the commit was applied after all
+		return err
+	}
+	_, err = s.repo.current(ctx)
+	return err
+}
+
+// DestroyRetiredKeys removes from the token the keys that neither an account nor the latest backup needs.
+func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
+	s.repo.arranging.Lock()
+	defer s.repo.arranging.Unlock()
+	keys, err := s.repo.current(ctx)
+	if err != nil {
+		return err
+	}
+	record := keys.record
+	record.Keys = slices.Clone(record.Keys)
+	if !slices.ContainsFunc(record.Keys[:len(record.Keys)-1], func(k keyRecord) bool { return !k.Destroyed }) {
+		return nil
+	}
+	if err := s.checkUnneeded(ctx, keys); err != nil {
+		return err
+	}
+	change := new(store.Change)
+	for i, k := range record.Keys {
+		if k.Retired.IsZero() || k.Destroyed {
+			continue
+		}
+		// A crash after this leaves a key listed as retired, and asking again mends that.
+		if err := s.repo.token.DestroyKey(k.ID); err != nil {
+			return err
+		}
+		record.Keys[i].Destroyed = true
+		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), "repository.destroy-key", audit.Detail{"name": k.Name}))
+	}
+	change.Documents = []store.Document{keys.doc.With(record)}
+	return s.store.Commit(context.WithoutCancel(ctx), change)
+}
+
+func (s *Service) checkUnneeded(ctx context.Context, keys *keySet) error {
+	needed := func(by string) *fault.Error {
+		return fault.New(fault.Conflict, "key-needed", "%s an old repository key; nothing was destroyed", by)
+	}
+	if keys.rotating() {
+		return needed("the rotation is unfinished, so accounts may need").WithHint("see 'epassca repository status'")
+	}
+	if latest, err := backup.Latest(ctx, s.store); err != nil {
+		return err
+	} else if !latest.Time.IsZero() && latest.AuditEntries < keys.record.SettledAt {
+		return needed("the latest backup needs").WithHint("save the token and run 'epassca backup' first")
+	}
+	// The rotation has shown this already. It is looked at again because there is no way back.
+	for after := []byte(nil); ; {
+		page, err := s.store.Accounts(ctx, after, store.MaxPage)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		for _, a := range page {
+			if e, err := envelope.Parse(a.Sealed); err != nil || e.Key != keys.sealing().Name {
+				return needed("an account may need").WithHint("run 'epassca repository rotate' to find it")
+			}
+			after = a.Key
+		}
+	}
+}

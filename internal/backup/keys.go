@@ -1,0 +1,113 @@
+package backup
+
+import (
+	"context"
+	"crypto"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+
+	"filippo.io/age"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+const (
+	kindBackup = "backup"
+	nameKeys   = "keys"
+	keyName    = "backup"
+	// stanzaType names the age stanza whose argument is the key's id and whose body is an envelope.
+	stanzaType = "epassca-token"
+	idSize     = 16
+)
+
+var filePlace = []byte("backup file key")
+
+// keysRecord names the key that backups are sealed to. It is never rotated, so that every backup goes on opening.
+type keysRecord struct {
+	Format int                `json:"format"`
+	Key    envelope.KeyRecord `json:"key"`
+}
+
+// signingID follows from the sealing key's id, so that a forged file cannot name a signer of its own choice.
+func signingID(id []byte) []byte {
+	sum := sha256.Sum256(slices.Concat([]byte("epassca backup signing key\x00"), id))
+	return sum[:idSize]
+}
+
+// Setup makes the backups' two keys. That is done at init, so that the first copy of the token has them. Run again
+// with the same seed, it replaces what it left before.
+func Setup(ctx context.Context, s Source, seed []byte) error {
+	sum := sha256.Sum256(slices.Concat([]byte("epassca backup key\x00"), seed))
+	id := sum[:idSize]
+	if err := errors.Join(s.Token.DestroyKey(id), s.Token.DestroyKey(signingID(id))); err != nil {
+		return err
+	}
+	key, err := envelope.Generate(s.Token, keyName, s.Config.Repository.Algorithm,
+		func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+			pub, err := s.Token.GenerateKey(id, "epassca backup", alg, usage)
+			return id, pub, err
+		})
+	if err != nil {
+		return err
+	}
+	s.Token.Release(id)
+	if _, err := s.Token.GenerateKey(signingID(id), "epassca backup-signing", s.Config.CA.IssuingAlgorithm, hsm.Sign); err != nil {
+		return err
+	}
+	return s.Store.Commit(ctx, &store.Change{
+		Documents: []store.Document{store.Document{Kind: kindBackup, Name: nameKeys}.With(keysRecord{format, key.KeyRecord})},
+		Audit: []audit.Entry{
+			audit.New(ctx, s.Now(), "backup.add-key", audit.Detail{"algorithm": key.Algorithm, "sha256": audit.Digest(key.PublicKey)}),
+		},
+	})
+}
+
+// keys is an age recipient, and the key that signs what is encrypted to it.
+type keys struct {
+	sealing *envelope.Key
+	signing crypto.Signer
+}
+
+// findKeys has the token prove both keys: a public half alone can be put there without the PIN.
+func findKeys(token *hsm.Token, r envelope.KeyRecord) (k keys, err error) {
+	if k.sealing, err = r.Find(token); err != nil {
+		return k, err
+	}
+	pub, err := token.PublicKey(signingID(r.ID))
+	if err == nil {
+		k.signing, err = token.Signer(signingID(r.ID), pub)
+	}
+	if err != nil {
+		return k, fmt.Errorf("the key that signs backups: %w", err)
+	}
+	return k, nil
+}
+
+func (s Source) keys(ctx context.Context) (keys, error) {
+	var r keysRecord
+	if _, err := store.Load(ctx, s.Store, kindBackup, nameKeys, &r); err != nil {
+		return keys{}, err
+	} else if r.Format != format {
+		return keys{}, fault.New(fault.Conflict, "no-backup-key", "the database names no backup key that this epassca can use")
+	}
+	return findKeys(s.Token, r.Key)
+}
+
+// CheckKeys fails unless the token holds the backups' keys.
+func (s Source) CheckKeys(ctx context.Context) error {
+	_, err := s.keys(ctx)
+	return err
+}
+
+// Wrap implements age.Recipient.
+func (k keys) Wrap(fileKey []byte) ([]*age.Stanza, error) {
+	body, err := k.sealing.Seal(filePlace, nil, fileKey)
+	return []*age.Stanza{{Type: stanzaType, Args: []string{hex.EncodeToString(k.sealing.ID)}, Body: body}}, err
+}

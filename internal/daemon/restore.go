@@ -1,0 +1,222 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/backup"
+	"github.com/epassca/epassca/internal/catchup"
+	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/bolt"
+)
+
+// RestoreOptions describe a restore.
+type RestoreOptions struct {
+	Dir, From string
+	// TokenURI names the token, unless it is a SoftHSM directory: the one in Dir, or SoftHSMFrom, which is copied
+	// there. It cannot come from the backup, since loading a module runs its code before anything is verified.
+	TokenURI, SoftHSMFrom string
+	PINFile               string
+	// CRLs are files and directories of CRLs that were published after the backup.
+	CRLs   []string
+	Prompt Prompt
+	// Progress hears how many of the accounts, certificates and audit entries have been written.
+	Progress func(done, total int)
+}
+
+// Restored says what a restore did.
+type Restored struct {
+	Backup backup.Summary `json:"backup"`
+	CRLs   catchup.Result `json:"crls"`
+	// Unsigned says why no checkpoint of the audit log could be signed, if none could.
+	Unsigned string `json:"unsigned,omitempty"`
+}
+
+// Restore makes an appliance from a backup. Its commit point is the renaming that puts the configuration in place.
+// Before that nothing can be served, and running it again starts afresh.
+func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error) {
+	var opened closers
+	defer func() { err = errors.Join(err, opened.close()) }()
+	data, err := openBackup(o.From, &opened)
+	if err != nil {
+		return result, err
+	}
+	crls, err := catchup.Read(o.CRLs)
+	if err != nil {
+		return result, err
+	}
+	site, err := o.claimSite(&opened)
+	if err != nil {
+		return result, err
+	}
+	where, token, err := o.openToken(site, &opened)
+	if err != nil {
+		return result, err
+	}
+	file, err := backup.Open(ctx, data, token)
+	if err != nil {
+		return result, fmt.Errorf("%s: %w", o.From, err)
+	}
+	text, cfg, err := relocate(o.Dir, file.Config, where)
+	if err != nil {
+		return result, err
+	}
+	if err := site.begin(text); err != nil {
+		return result, err
+	}
+	parts := ca.Options{Config: cfg, Token: token, Log: slog.New(slog.DiscardHandler)}
+	if result, err = o.fill(ctx, parts, file, crls); err != nil {
+		return result, err
+	}
+	return result, site.finish()
+}
+
+func openBackup(path string, opened *closers) (io.ReaderAt, error) {
+	if info, err := os.Stat(path); err != nil {
+		return nil, err
+	} else if !info.Mode().IsRegular() {
+		return nil, fault.New(fault.Invalid, backup.ErrNotBackup.Code, "%s is not a regular file", path).
+			WithHint("a backup is read twice, to be verified first, so save it to a file")
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	opened.add(f.Close)
+	if err := backup.Recognise(f); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return f, nil
+}
+
+// openToken also returns where the token is, for the configuration.
+func (o RestoreOptions) openToken(site *site, opened *closers) (where config.Token, token *hsm.Token, err error) {
+	where = config.Token{URI: o.TokenURI, PINFile: o.PINFile}
+	if o.TokenURI == "" {
+		if err := site.takeSoftHSM(o.SoftHSMFrom); err != nil {
+			return where, nil, err
+		}
+		where.URI, where.SoftHSMDir = "pkcs11:token="+softHSMLabel, softHSMDir
+		if _, err := os.Stat(site.path(softHSMPIN)); err == nil && o.PINFile == "" {
+			where.PINFile = softHSMPIN
+		}
+	}
+	uri, err := hsm.ParseURI(where.URI)
+	if err != nil {
+		return where, nil, err
+	}
+	pin, err := ReadPIN(PINVariable, site.path(where.PINFile), site.path(uri.PINSource()), "Token PIN", o.Prompt)
+	if err != nil {
+		return where, nil, err
+	}
+	if token, err = hsm.Open(hsm.Config{URI: uri, PIN: pin, SoftHSMDir: site.path(where.SoftHSMDir), Timeout: time.Minute}); err == nil {
+		opened.add(token.Close)
+	}
+	return where, token, err
+}
+
+// fill writes the database and the CA certificates.
+func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*catchup.CRL) (result Restored, err error) {
+	result.Backup = file.Summary
+	cfg := parts.Config
+	cfg.CRL.ExportDir = "" // a drill must not write where the live appliance publishes
+	db, err := bolt.Create(cfg.Path(cfg.Database.Path))
+	if err != nil {
+		return result, err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+	if err := o.load(ctx, db, file); err != nil {
+		return result, err
+	}
+	parts.Store = db
+	authority, err := ca.Open(ctx, parts)
+	if err == nil {
+		_, err = epass.Open(ctx, epass.Options{Config: cfg, Store: db, Token: parts.Token, CA: authority})
+	}
+	if err != nil {
+		return result, lacking(err)
+	}
+	sealer := newSealer(parts, authority)
+	if err := sealer.Start(ctx); err != nil {
+		return result, err
+	}
+	entry := audit.New(ctx, authority.Now(), "backup.restore", audit.Detail{
+		"sha256": file.SHA256, "taken": file.Time.Format(time.RFC3339), "audit_entries": strconv.FormatUint(file.AuditEntries, 10),
+	})
+	if err := backup.Note(ctx, db, file.Summary, entry); err != nil {
+		return result, err
+	}
+	if result.CRLs, err = (catchup.Appliance{CA: authority, Store: db, PartitionSize: cfg.CRL.PartitionSize}).Apply(ctx, crls); err != nil {
+		return result, err
+	}
+	if err := reissue(ctx, authority, parts); err != nil {
+		return result, err
+	}
+	// A log that was broken before the backup is for an auditor to judge, and no reason to stay without a CA.
+	if _, err := sealer.Seal(ctx); errors.Is(err, hsm.ErrKeyNotFound) || ctx.Err() != nil {
+		return result, errors.Join(lacking(err), ctx.Err())
+	} else if err != nil {
+		result.Unsigned = err.Error()
+	}
+	return result, errors.Join(writeCertificates(o.Dir, authority), atomicfile.SyncDir(filepath.Dir(cfg.Path("."))))
+}
+
+func lacking(err error) error {
+	if !errors.Is(err, hsm.ErrKeyNotFound) {
+		return err
+	}
+	return fault.New(fault.NotFound, hsm.ErrKeyNotFound.Code, "the backup is sound, but the token lacks a key that it needs").WithCause(err).
+		WithHint("use a copy of the token from the time of the backup: this one is older, or the key was destroyed since")
+}
+
+func (o RestoreOptions) load(ctx context.Context, db store.Store, file *backup.File) error {
+	done, total := 0, int(file.Certificates+file.Accounts+file.AuditEntries)
+	return db.Import(ctx, func(yield func(store.Record, error) bool) {
+		for record, err := range file.Records(ctx) {
+			switch record.(type) {
+			case store.Certificate, store.Account, store.AuditRecord:
+				if done++; o.Progress != nil && (done%10_000 == 0 || (done == total && total > 10_000)) {
+					o.Progress(done, total)
+				}
+			}
+			if !yield(record, err) {
+				return
+			}
+		}
+	})
+}
+
+// reissue keeps the daemon from ever serving a CRL that is older than what has been restored.
+func reissue(ctx context.Context, authority *ca.Authority, parts ca.Options) error {
+	publisher, err := crl.New(ctx, authority, parts.Store, parts.Config, parts.Log)
+	if err != nil {
+		return err
+	}
+	all, err := publisher.List(ctx)
+	var names []string
+	for _, c := range all {
+		// A revoked CA's key may have been destroyed on purpose.
+		if !c.Offline && !c.Abandoned && !authority.Issuer(c.Issuer).Revoked {
+			names = append(names, c.Name)
+		}
+	}
+	if err != nil || len(names) == 0 {
+		return err
+	}
+	return publisher.Publish(ctx, names...)
+}
