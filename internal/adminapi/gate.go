@@ -91,7 +91,8 @@ func (b *Backend) Handler() http.Handler {
 		if v.begun {
 			b.Log.Error("a download failed", "operation", name, "error", err)
 			panic(http.ErrAbortHandler)
-		} else if admitted {
+		}
+		if admitted {
 			err = forOperator(err)
 		} else {
 			w.Header().Set("Connection", "close")

@@ -8,6 +8,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -87,6 +88,16 @@ func TestOnlyTheAuditKeyCounts(t *testing.T) {
 	catest.Must(t, err)
 	expect(t, "certified by a partner")(signedBy(key, minted, cross.Raw))
 	expect(t, "does not chain")(signedBy(key, minted))
+
+	// Nor does the daemon build on a stored checkpoint that a key outside the token has signed.
+	doc, head, err := loadHead(t.Context(), r.Store)
+	catest.Must(t, err)
+	head.Checkpoint.Certificates = [][]byte{minted}
+	head.Checkpoint.Signature, err = signing.Signature(key, head.Checkpoint.statement())
+	catest.Must(t, errors.Join(err, r.Store.Commit(t.Context(), &store.Change{Documents: []store.Document{doc.With(head)}})))
+	if _, err := r.sealer.Seal(t.Context()); !errors.Is(err, ErrBroken) {
+		t.Errorf("sealing gave %v", err)
+	}
 }
 
 func TestExpiryAndANewKey(t *testing.T) {

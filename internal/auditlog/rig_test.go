@@ -22,7 +22,7 @@ import (
 
 type rig struct {
 	*catest.Fixture
-	t      *testing.T
+	t      testing.TB
 	sealer *Sealer
 	trust  Trust
 	// good and revoked are certificates in the signed log.
@@ -30,7 +30,7 @@ type rig struct {
 }
 
 // newRig signs a log of more than one block.
-func newRig(t *testing.T) *rig {
+func newRig(t testing.TB) *rig {
 	r := &rig{Fixture: catest.New(t), t: t}
 	r.sealer, r.trust.Roots = r.sealerOn(r.Store, filepath.Join(t.TempDir(), WitnessFile)), [][]byte{r.CA.Anchors()[0].Raw}
 	catest.Must(t, r.sealer.Setup(t.Context(), r.Seed))
@@ -93,7 +93,7 @@ func key(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
 func quiet(int, int) {}
 
 // expect wants a problem that says want, or for "" none.
-func expect(t *testing.T, want string) func(Report, error) Report {
+func expect(t testing.TB, want string) func(Report, error) Report {
 	return func(report Report, err error) Report {
 		t.Helper()
 		if err != nil || report.OK != (want == "") || !strings.Contains(fmt.Sprint(report.Problems), want) {

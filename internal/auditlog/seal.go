@@ -38,6 +38,8 @@ const (
 var ErrBroken = fault.New(fault.Conflict, "audit-broken", "no checkpoint is signed, because the audit log was altered or rolled back").
 	WithHint("see 'epassca audit verify'; once the cause is known, an administrator can run 'epassca audit resume'")
 
+var errForeignKey = errors.New("the token does not hold the key that signed the stored checkpoint")
+
 func broken(format string, args ...any) error {
 	return ErrBroken.WithCause(fmt.Errorf(format, args...))
 }
@@ -133,6 +135,9 @@ func (s *Sealer) seal(ctx context.Context) (c *Checkpoint, err error) {
 	defer func() {
 		if cause := err; errors.Is(cause, ErrBroken) {
 			s.tree, s.haltedAt = tree{}, doc.Version
+			if errors.Is(cause, errForeignKey) {
+				s.haltedAt = 0 // the right token may come back, and asking it again is cheap
+			}
 			s.halted.Store(&cause)
 		} else if cause == nil {
 			s.halted.Store(nil)
@@ -185,8 +190,10 @@ func (s *Sealer) catchUp(ctx context.Context, head headRecord) (err error) {
 	if err != nil {
 		return broken("the stored checkpoint is not genuine: %v", err)
 	}
-	if _, err := s.tokenKey(head.KeyID, cert.PublicKey); err != nil {
-		return fmt.Errorf("the key of the stored audit checkpoint: %w", err)
+	if _, err := s.tokenKey(head.KeyID, cert.PublicKey); errors.Is(err, hsm.ErrKeyNotFound) || fault.Code(err) == "key-mismatch" {
+		return ErrBroken.WithCause(errForeignKey)
+	} else if err != nil {
+		return err
 	}
 	checkpoints := []*Checkpoint{w, c}
 	switch {
@@ -298,7 +305,7 @@ func (s *Sealer) Resume(ctx context.Context, reason string) (c *Checkpoint, err 
 		_, finding := s.seal(ctx)
 		if finding == nil {
 			return fault.New(fault.Conflict, "audit-not-broken", "the audit log agrees with its checkpoints, so there is nothing to resume")
-		} else if f := fault.As(finding); ctx.Err() != nil || f == nil || f.Kind == fault.Unavailable && s.Token.Ready() != nil || errors.Is(f, store.ErrUnavailable) {
+		} else if !errors.Is(finding, ErrBroken) {
 			return finding
 		}
 		doc, head, err := loadHead(ctx, s.Store)
