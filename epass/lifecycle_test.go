@@ -167,6 +167,7 @@ func TestRecoveryCodeWorksOnce(t *testing.T) {
 	body.NewKey, body.Compromised = fresh.NewKey, true
 	r.want(t, "ok", epasstest.NewRequest(wire.PathRecover, body, fresh.Key))
 	r.wantStatuses(t, a.MBUN, "superseded keyCompromise good")
+	r.want(t, "wrong-answers", h.Revoke(wire.ByAnswers))
 }
 
 func TestForgottenUsername(t *testing.T) {

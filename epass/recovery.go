@@ -137,6 +137,10 @@ func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, si
 		}
 		session.setPassword(r.Password)
 		session.Code, session.guard.Login = verifier(r.CodeProof), counter{}
+		// Whoever had the password may have planted answers, to come back by.
+		if r.Compromised && r.Method == wire.ByCode {
+			session.setAnswers(nil)
+		}
 		change.Guards = s.written(session.guard)
 		result = s.epassOf(session.certificate)
 		// The entry does not say whether there was a ticket: few programs may send one.

@@ -135,6 +135,7 @@ func TestManage(t *testing.T) {
 	b.Fill("new-password", password3)
 	b.Tick("compromised")
 	b.Submit()
+	b.Says("Now replace your recovery code")
 	current := w.login(username, password3)
 	equal(t, "serial shown", b.Text("#serial"), serial(current))
 	contains(t, w.status(first), "revoked")

@@ -93,7 +93,8 @@ function showPasswordChange(account) {
   const submit = async (values) => {
     const { certificate, keyKept } = await send(values);
     const changed = { ...account, certificate };
-    return () => (keyKept ? showAccount(changed, words.keyKept, "warning") : showAccount(changed, words.passwordChanged));
+    if (!values.compromised) return () => showAccount(changed, words.passwordChanged);
+    return () => showAccount(changed, keyKept ? words.keyKept : words.keyReplaced, "warning");
   };
   const options = { label: words.changePassword, unknown: words.passwordUnknown, submit };
   const replaceKey = choice({ type: "checkbox", name: "compromised" }, words.compromised, words.replaceKeyHint);

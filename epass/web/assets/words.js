@@ -139,7 +139,10 @@ export const words = {
   newPasswordTitle: both("Choose a new password", "Choisissez un nouveau mot de passe"),
   newUsername: both("New username", "Nouveau nom d’utilisateur"),
   compromised: both("Someone else may know my password", "Quelqu’un d’autre connaît peut-être mon mot de passe"),
-  compromisedHint: both("Services will see that your old key may have been misused.", "Les services verront que votre ancienne clé a pu être utilisée à votre insu."),
+  compromisedHint: both(
+    "Services will see that your old key may have been misused. If you use your recovery code, your questions are erased too.",
+    "Les services verront que votre ancienne clé a pu être utilisée à votre insu. Si vous utilisez votre code de récupération, vos questions seront aussi effacées.",
+  ),
   recover: both("Recover my epass", "Récupérer mon epass"),
   recovered: both(
     "Your epass is recovered. Your old password and any old recovery code no longer work.",
@@ -179,6 +182,10 @@ export const words = {
   passwordIntro: both("Your recovery options stay as they are.", "Vos moyens de récupération restent les mêmes."),
   replaceKeyHint: both("Your key will be replaced too, in case they kept a copy.", "Votre clé sera aussi remplacée, au cas où elle aurait été copiée."),
   passwordChanged: both("Your password is changed.", "Votre mot de passe est changé."),
+  keyReplaced: both(
+    "Your password is changed and your key is replaced. Now replace your recovery code and your questions, in case someone has set their own.",
+    "Votre mot de passe est modifié et votre clé est remplacée. Remplacez maintenant votre code de récupération et vos questions, au cas où quelqu’un aurait mis les siens.",
+  ),
   keyKept: both(
     "Your password is changed, but your key may not have been replaced. Change the password once more to replace it.",
     "Votre mot de passe est changé, mais votre clé n’a peut-être pas été remplacée. Changez-le de nouveau pour la remplacer.",
