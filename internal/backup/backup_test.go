@@ -21,7 +21,7 @@ import (
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
-func newSource(t *testing.T) Source {
+func newSource(t testing.TB, fill func(store.Store)) Source {
 	cfg := catest.Config(t)
 	text, err := config.Render(config.Choices{
 		TokenURI: cfg.Token.URI, PublicURL: cfg.Public.URL, EpassURL: cfg.Epass.URL, BaseName: "/O=Test", Policies: []string{"2.999.1"},
@@ -31,14 +31,14 @@ func newSource(t *testing.T) Source {
 	db, err := bolt.Create(cfg.Path("db"))
 	catest.Must(t, err)
 	t.Cleanup(func() { catest.Must(t, db.Close()) })
-	storetest.Fill(t, db)
+	fill(db)
 	s := Source{Config: cfg, Store: db, Token: softhsmtest.Open(t), Now: func() time.Time { return storetest.Epoch }}
 	catest.Must(t, Setup(t.Context(), s, []byte(t.Name())))
 	return s
 }
 
 func TestOnlyTheVeryFileOpens(t *testing.T) {
-	ctx, s := t.Context(), newSource(t)
+	ctx, s := t.Context(), newSource(t, func(db store.Store) { storetest.Fill(t, db) })
 	// Several of age's chunks, so that a cut can fall between two.
 	catest.Must(t, s.Store.Commit(ctx, &store.Change{Guards: []store.Guard{{Key: []byte("large"), Value: make([]byte, 150_000)}}}))
 	want := storetest.Collect(t, s.Store.Export(ctx))
@@ -114,7 +114,7 @@ func TestOnlyTheVeryFileOpens(t *testing.T) {
 }
 
 func TestBrokenOffBackupIsNotNoted(t *testing.T) {
-	s := newSource(t)
+	s := newSource(t, func(db store.Store) { storetest.Fill(t, db) })
 	r, w := io.Pipe()
 	catest.Must(t, r.Close())
 	if err := s.Write(t.Context(), w); !errors.Is(err, io.ErrClosedPipe) {

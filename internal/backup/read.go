@@ -76,12 +76,13 @@ func Open(ctx context.Context, data io.ReaderAt, token *hsm.Token) (*File, error
 		header, counts = counts, fr
 		return header.kind == 0
 	})
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
-	} else if header.fields.Number > format {
+	case header.fields.Number > format:
 		return nil, fault.New(fault.Invalid, "format-too-new", "the backup has format %d, and this epassca reads format %d", header.fields.Number, format).
 			WithHint("run the newer epassca that wrote it")
-	} else if header.kind != kindHeader || counts.kind != kindCounts {
+	case header.kind != kindHeader || counts.kind != kindCounts:
 		return nil, ErrDamaged
 	}
 	record, err := counts.record()
@@ -128,9 +129,11 @@ func (f *File) read(ctx context.Context, decode bool, visit func(frame) bool) (s
 		fr, err := readFrame(hashed, decode)
 		if err != nil {
 			return "", ErrDamaged.WithCause(err)
-		} else if fr.kind == kindEnd {
+		}
+		if fr.kind == kindEnd {
 			break
-		} else if ctx.Err() != nil || (decode && !visit(fr)) {
+		}
+		if ctx.Err() != nil || (decode && !visit(fr)) {
 			return "", ctx.Err()
 		}
 	}

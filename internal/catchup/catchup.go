@@ -89,7 +89,7 @@ func (a Appliance) keep(ctx context.Context, crls []*CRL, latest map[string]stor
 		c.stored.Through = previous.Through
 		// Clients may hold the backup's full CRL still, and deltas have to go on reaching back to it.
 		if previous.Number != 0 && c.partition == store.AllPartitions && !c.delta() && !c.issuer.Root {
-			c.stored.Earlier = append(previous.Earlier, store.CRLBase{Number: previous.Number, Through: previous.Through, Until: previous.NextUpdate})
+			c.stored.Earlier = append(slices.Clone(previous.Earlier), store.CRLBase{Number: previous.Number, Through: previous.Through, Until: previous.NextUpdate})
 		}
 		if c.issuer.Offline {
 			head, err := a.Store.StatusHead(ctx)
