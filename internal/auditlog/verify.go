@@ -207,7 +207,7 @@ func (v *verifier) finish() Report {
 	for _, c := range v.since {
 		switch when := c.Time.Format(time.RFC3339); {
 		case size < c.Size:
-			v.problemf("rolled-back", "the log was truncated or rolled back: it has %d entries, and had %d at %s", size, c.Size, when)
+			v.problemf("rolled-back", "the log was truncated or rolled back, or this copy is older than the saved checkpoint: it has %d entries, and had %d at %s", size, c.Size, when)
 		case slices.Contains(v.differs, c):
 			v.problemf("rolled-back", "the log was rewritten or rolled back: its first %d entries are not those that were signed at %s", c.Size, when)
 		case v.head != nil && v.head.Size < c.Size:
