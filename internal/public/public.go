@@ -211,13 +211,14 @@ func refuseMethod(c *fasthttp.RequestCtx, allowed string) {
 
 func refuseUnreadable(c *fasthttp.RequestCtx, err error) {
 	var timeout interface{ Timeout() bool }
-	if _, ok := errors.AsType[*fasthttp.ErrSmallBuffer](err); ok {
+	switch _, longHead := errors.AsType[*fasthttp.ErrSmallBuffer](err); {
+	case longHead:
 		text(c, fasthttp.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request line and headers are limited to %d bytes", maxHead))
-	} else if errors.Is(err, fasthttp.ErrBodyTooLarge) {
+	case errors.Is(err, fasthttp.ErrBodyTooLarge):
 		text(c, fasthttp.StatusRequestEntityTooLarge, fmt.Sprintf("the body is limited to %d bytes", ocspwire.MaxRequestSize))
-	} else if errors.As(err, &timeout) && timeout.Timeout() {
+	case errors.As(err, &timeout) && timeout.Timeout():
 		text(c, fasthttp.StatusRequestTimeout, "the request took too long")
-	} else {
+	default:
 		text(c, fasthttp.StatusBadRequest, "malformed HTTP request")
 	}
 }

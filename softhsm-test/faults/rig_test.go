@@ -231,7 +231,10 @@ func (r *rig) awaitUnready(why string) {
 	r.await(r.PublicURL+"/readyz", "503 Service Unavailable: not ready: "+why)
 }
 
-func (r *rig) awaitMetric(line string) { r.t.Helper(); r.await(r.metricsURL+"/metrics", "\n"+line+"\n") }
+func (r *rig) awaitMetric(line string) {
+	r.t.Helper()
+	r.await(r.metricsURL+"/metrics", "\n"+line+"\n")
+}
 
 func expect[T comparable](t testing.TB, what string, got, want T) {
 	t.Helper()
