@@ -49,8 +49,10 @@ func printHealth(p *page, h adminapi.Health) {
 	p.row("database", database)
 	p.row("public", fmt.Sprintf("%s (listening on %s)", h.PublicURL, h.Listening["public"]))
 	p.row("epass", fmt.Sprintf("%s (listening on %s)", h.EpassURL, h.Listening["epass"]))
-	if address := h.Listening["metrics"]; address != "" {
-		p.row("metrics", "listening on "+address)
+	for _, name := range []string{"operators", "metrics"} {
+		if address := h.Listening[name]; address != "" {
+			p.row(name, "listening on "+address)
+		}
 	}
 	p.row("certificates", fmt.Sprintf("%d issued, %d revoked or on hold", h.Counts.Certificates, h.Counts.Revoked))
 	p.row("accounts", h.Counts.Accounts)

@@ -208,6 +208,9 @@ func TestKills(t *testing.T) {
 	l.checkRecords()
 	l.watchCRL(url, &lastCRL)
 	l.Run("audit", "verify")
+	if t.Failed() {
+		return
+	}
 	t.Logf("%d kills; %d certificates, %d revocations and %d accounts are all there; the CRL reached number %v",
 		*kills, len(l.issued), len(l.revoked), len(l.accounts), lastCRL.Number)
 }

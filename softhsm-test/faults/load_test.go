@@ -38,6 +38,7 @@ func (r *rig) doors() []door {
 		{"public", "/ocsp", ocspwire.MaxRequestSize, plain("tcp", host(r.PublicURL))},
 		{"epass", wire.PathLogin, wire.MaxRequestSize, func() (net.Conn, error) { return tls.Dial("tcp", host(r.EpassURL), r.tls) }},
 		{"admin", "/v1/cert/issue", 4 << 20, plain("unix", r.file("admin.sock"))},
+		{"operators", "", 0, func() (net.Conn, error) { return tls.Dial("tcp", r.operators, r.tls) }},
 		{"metrics", "", 0, plain("tcp", host(r.metricsURL))},
 	}
 }

@@ -40,6 +40,7 @@ type rig struct {
 	*e2e.Appliance
 	t          testing.TB
 	metricsURL string
+	operators  string // the address of their TLS listener
 	admin      *adminapi.Client
 	tls        *tls.Config
 	http       *http.Client
@@ -53,6 +54,8 @@ func newRig(t testing.TB, prepare ...func(*rig)) *rig {
 	r := &rig{Appliance: e2e.NewAppliance(t), t: t, metricsURL: "http://127.0.0.1:" + e2e.FreePort(t), tls: &tls.Config{RootCAs: x509.NewCertPool()}}
 	r.Configure("epass", "rate_limit = 0")
 	r.Configure("metrics", fmt.Sprintf("listen = %q", host(r.metricsURL)))
+	r.operators = "127.0.0.1:" + e2e.FreePort(t)
+	r.Configure("admin", fmt.Sprintf("listen = %q", r.operators))
 	for _, f := range prepare {
 		f(r)
 	}
@@ -115,7 +118,7 @@ func (r *rig) mustIssue() *x509.Certificate {
 func serial(cert *x509.Certificate) string { return fmt.Sprintf("%X", cert.SerialNumber.Bytes()) }
 
 func (r *rig) revoke(cert *x509.Certificate) error {
-	_, err := adminapi.CertRevoke.Call(context.Background(), r.admin, adminapi.RevokeRequest{Target: adminapi.Target{ID: serial(cert)}, Reason: "keyCompromise"})
+	_, err := adminapi.CertRevoke.Call(context.Background(), r.admin, adminapi.RevokeRequest{Target: adminapi.Target{ID: serial(cert)}, Reason: "superseded"})
 	return err
 }
 
