@@ -10,7 +10,8 @@ import (
 )
 
 // importBatch is how many records share a transaction. A CRL, which can be large, ends its batch.
-const importBatch = 10_000
+// Each may rewrite a page of an index, and all of those are in memory until the commit.
+const importBatch = 2500
 
 // Import implements store.Copier.
 func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, error]) error {
