@@ -22,7 +22,7 @@ const maxBody = handoff.MaxResultSize + 1024
 type AccessPoint struct {
 	config Config
 	names  namespace
-	// finder looks for paths and at no status. fresh checks a signature's certificate, and cached a session's.
+	// finder looks for paths and at no status. fresh fetches status anew, and cached reuses it.
 	finder, fresh, cached *certpath.Validator
 	// box seals cookies, and tallyKey hides what is counted. All nodes have the same.
 	box      cipher.AEAD

@@ -19,7 +19,7 @@ type Member struct {
 	ID   string `json:"id"`
 	Name string `json:"name"`
 	// PID is empty until the person has used their code. Someone whose epass is already enrolled keeps their PID.
-	// Anyone else gets a new one that starts with "member-".
+	// Anyone else gets a new one that starts with "member-", until they leave their last business or enrol as themselves.
 	PID string `json:"pid,omitempty"`
 	// Designated marks the one who admits and removes the others.
 	Designated bool `json:"designated,omitempty"`
@@ -59,8 +59,27 @@ func (c *change) actsFor(pid, business string, may bool) {
 	p := c.person(pid)
 	if p.Businesses = slices.DeleteFunc(p.Businesses, func(id string) bool { return id == business }); may {
 		p.Businesses = append(p.Businesses, business)
+	} else if p.OnlyMember && len(p.Businesses) == 0 {
+		c.unmap(p)
 	}
 	c.save(p)
+}
+
+// absorb passes a member's places to p, who has turned out to be the same person.
+func (c *change) absorb(p, member *person) {
+	for _, id := range member.Businesses {
+		b := c.business(id)
+		at := slices.IndexFunc(b.Members, func(m Member) bool { return m.PID == member.PID })
+		if own := slices.IndexFunc(b.Members, func(m Member) bool { return m.PID == p.PID }); own >= 0 {
+			b.Members[own].Designated = b.Members[own].Designated || b.Members[at].Designated
+			b.Members = slices.Delete(b.Members, at, at+1)
+		} else {
+			b.Members[at].PID, p.Businesses = p.PID, append(p.Businesses, id)
+		}
+		c.saveBusiness(b)
+	}
+	member.Businesses = nil
+	c.unmap(member)
 }
 
 // Designate makes pid the designated representative of a business, once the program has satisfied itself of that. An
@@ -192,6 +211,8 @@ func (c *change) join(i invitation, subject string) (*person, error) {
 	pid := "member-" + rand.Text()
 	if known := c.personOf(subject); known != nil {
 		pid = known.PID
+	} else {
+		c.save(&person{PID: pid, OnlyMember: true})
 	}
 	b := c.business(i.Business)
 	// With two places, removing one would leave it unclear whether the person may act.

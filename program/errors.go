@@ -63,10 +63,19 @@ func (e *Error) saying(format string, args ...any) *Error {
 // from turns an internal refusal, which callers outside this module could not name, into e. Failures pass through.
 func (e *Error) from(err error) error {
 	if f := fault.As(err); f != nil && f.Kind != fault.Internal && f.Kind != fault.Unavailable {
-		return e.saying("%v", err)
+		return caused{e.saying("%v", err), err}
 	}
 	return err
 }
+
+// caused is a refusal that keeps its internal cause, whose hint the command line shows.
+type caused struct {
+	refusal *Error
+	cause   error
+}
+
+func (c caused) Error() string   { return c.refusal.Message }
+func (c caused) Unwrap() []error { return []error{c.refusal, c.cause} }
 
 func codeOf(err error) string {
 	if e, ok := errors.AsType[*Error](err); ok {

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/epassca/epassca/internal/certpath"
@@ -127,7 +128,7 @@ func (ap *AccessPoint) readEvidence(ctx context.Context, key string) (*Evidence,
 	if c := ap.begin(ctx); !c.get(key, &sealed) {
 		return nil, cmp.Or(c.err, error(ErrNotFound.saying("there is no such evidence")))
 	}
-	e, err := VerifyEvidence(ctx, sealed, ap.config.Trust.Roots, ap.decrypters()...)
+	e, err := VerifyEvidence(ctx, sealed, slices.Concat(ap.config.Trust.Roots, ap.config.Trust.RetiredRoots), ap.decrypters()...)
 	if err == nil && (evidenceKey(e.PID, e.ID) != key || e.Program != ap.config.Keys.Name) {
 		return nil, ErrBadEvidence.saying("the evidence is not the one that was stored here")
 	}

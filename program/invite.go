@@ -21,6 +21,9 @@ type invitation struct {
 	// Business and Member are set in an admission, which has no PID.
 	Business string `json:"business,omitempty"`
 	Member   string `json:"member,omitempty"`
+	// Sponsor is the PID of whoever signed for it, whose mapping has to stay at SponsorRevision.
+	Sponsor         string `json:"sponsor,omitempty"`
+	SponsorRevision int    `json:"sponsor_revision,omitempty"`
 }
 
 // codeKey reads a code however it was typed. Codes are written like the appliance's recovery codes: 128 random bits.
@@ -49,8 +52,12 @@ func (c *change) invitation(key string) (i invitation, err error) {
 		return i, errBadCode
 	case i.Business == "" && c.person(i.Grounds.PID).Code != key:
 		return i, errBadCode
-	case i.Business != "" && c.business(i.Business).index(i.Member) < 0:
+	case i.Sponsor != "" && c.person(i.Sponsor).Revision != i.SponsorRevision:
 		return i, errBadCode
+	case i.Business != "":
+		if b, err := c.managedBy(i.Business, i.Sponsor); err != nil || b.index(i.Member) < 0 {
+			return i, errBadCode
+		}
 	}
 	return i, nil
 }
@@ -120,6 +127,7 @@ func (ap *AccessPoint) settleForCode(w http.ResponseWriter, r *http.Request, a *
 	var code string
 	_, err := ap.settle(r, a, func(c *change, e *Evidence) error {
 		i, err := earn(c, e)
+		i.Sponsor, i.SponsorRevision = e.PID, c.person(e.PID).Revision
 		code = c.invite(i)
 		return err
 	})

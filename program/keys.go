@@ -41,7 +41,8 @@ type Keys struct {
 
 // GenerateKeys makes a signing key and an encryption key in dir, each with a certificate request for the CA's
 // operator. It creates dir if need be, and replaces no file.
-func GenerateKeys(dir string) error {
+func GenerateKeys(dir string) (err error) {
+	defer func() { err = ErrInvalid.from(err) }()
 	type file struct {
 		name string
 		data []byte
@@ -88,7 +89,8 @@ func newKey() (keyPEM, requestPEM []byte, err error) {
 }
 
 // LoadKeys reads a directory that GenerateKeys made and 'epassca program add' completed.
-func LoadKeys(dir string) (*Keys, error) {
+func LoadKeys(dir string) (_ *Keys, err error) {
+	defer func() { err = ErrInvalid.from(err) }()
 	path := filepath.Join(dir, wire.RegistrationFile)
 	text, err := pkifile.ReadText(path, 64<<10)
 	if errors.Is(err, fs.ErrNotExist) {

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/json"
+	"errors"
 	"math/big"
 	"os"
 	"os/exec"
@@ -58,7 +59,7 @@ func TestKeysAreNeverReplaced(t *testing.T) {
 }
 
 func TestLoadKeysNamesWhatIsWrong(t *testing.T) {
-	if _, err := program.LoadKeys(t.TempDir()); fault.Code(err) != "program-not-added" {
+	if _, err := program.LoadKeys(t.TempDir()); fault.Code(err) != "program-not-added" || !errors.Is(err, program.ErrInvalid) {
 		t.Errorf("an empty directory: %v", err)
 	}
 	dir := addedDirectory(t)

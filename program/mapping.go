@@ -48,6 +48,8 @@ type person struct {
 	// Code is the key of the one invitation that may be used.
 	Code       string   `json:"code,omitempty"`
 	Businesses []string `json:"businesses,omitempty"`
+	// OnlyMember marks a PID that the kit made for someone whom the program knows only through a business.
+	OnlyMember bool `json:"only_member,omitempty"`
 	// Signatures counts the person's evidence.
 	Signatures int `json:"signatures,omitempty"`
 }
@@ -93,7 +95,10 @@ func (c *change) unmap(p *person) {
 // remap makes s the one who stands for p.
 func (c *change) remap(p *person, s *signer, evidence string) error {
 	if other := c.personOf(s.subject); other != nil && other.PID != p.PID {
-		return errInUse
+		if !other.OnlyMember {
+			return errInUse
+		}
+		c.absorb(p, other)
 	}
 	c.notice = &Notice{p.PID, NoticeEnrolled}
 	if len(p.History) > 0 {
@@ -127,12 +132,15 @@ func (ap *AccessPoint) Mappings(ctx context.Context, pid string) ([]Mapping, err
 //
 // It returns ErrNotFound if there is neither an active mapping nor a code.
 func (ap *AccessPoint) Deactivate(ctx context.Context, pid string) error {
-	return ap.update(ctx, func(c *change) error {
+	found := false
+	err := ap.update(ctx, func(c *change) error {
 		p := c.person(pid)
-		if p.subject() == "" && p.Code == "" {
-			return ErrNotFound.saying("the PID has no active mapping")
-		}
-		c.unmap(p)
+		found = p.subject() != "" || p.Code != ""
+		c.unmap(p) // also for a first enrolment that is under way
 		return nil
 	})
+	if err == nil && !found {
+		return ErrNotFound.saying("the PID has no active mapping")
+	}
+	return err
 }

@@ -19,7 +19,7 @@ var phrases = map[string]Text{
 	"start":           {"Sign in", "Connexion"},
 	"start.text":      {"This service uses epass. The epass site is not told who you are.", "Ce service utilise epass. Le site epass ne sait pas qui vous êtes."},
 	"start.sign-in":   {"Sign in with my epass", "Me connecter avec mon epass"},
-	"start.other":     {"First time here, or need help?", "Première visite ou besoin d’aide\u00a0?"},
+	"start.other":     {"First time here, or need help?", "Première visite ou besoin d’aide?"},
 	"start.enrol":     {"Enrol, with a new epass or one that I have", "M’inscrire, avec un nouvel epass ou le mien"},
 	"start.code":      {"Enrol with a code that I was given", "M’inscrire avec un code qu’on m’a remis"},
 	"start.ask":       {"Enrol through my account with", "M’inscrire grâce à mon compte auprès de"},

@@ -27,7 +27,8 @@ type TicketOptions struct {
 
 // Ticket returns the program's statement that it has identified someone. It is good for one use, and says nothing
 // about the person.
-func (k *Keys) Ticket(o TicketOptions) (string, error) {
+func (k *Keys) Ticket(o TicketOptions) (_ string, err error) {
+	defer func() { err = ErrInvalid.from(err) }()
 	if k.Signer == nil {
 		return "", errors.New("the program has no signing key")
 	}

@@ -17,8 +17,10 @@ import (
 // Trust says whose signatures a program accepts.
 type Trust struct {
 	// Roots are the appliance's own topmost CAs: its root.pem, or its issuing.pem if it runs under someone else's
-	// root. Others' CAs among them are ignored. Keep replaced ones for as long as their evidence.
+	// root. Others' CAs among them are ignored.
 	Roots []*x509.Certificate
+	// RetiredRoots are former Roots. Stored evidence still verifies under them, but nobody can sign in by them.
+	RetiredRoots []*x509.Certificate
 	// Intermediates may appear on a path. Cross-certificates go here, to save looking for them.
 	Intermediates []*x509.Certificate
 	// Policies are the acceptable ones, as the appliance numbers them. The default is those of the program's own
@@ -147,11 +149,8 @@ func (ap *AccessPoint) setUpTrust() (err error) {
 	if ap.finder, err = certpath.New(unchecked); err != nil {
 		return ErrInvalid.from(err)
 	}
-	// Fetching a CRL for each signature would tell the CA when, and roughly whom.
-	if ap.fresh = ap.cached; !c.CRLOnly {
-		cached.MaxCacheAge = -1
-		ap.fresh, err = certpath.New(cached)
-	}
+	cached.MaxCacheAge = -1
+	ap.fresh, err = certpath.New(cached)
 	return ErrInvalid.from(err)
 }
 
@@ -170,15 +169,19 @@ func (ap *AccessPoint) acceptSigner(ctx context.Context, chain []*x509.Certifica
 	if err != nil {
 		return nil, err
 	}
-	v := ap.fresh
-	if !wire.IsMBUN(subject) {
-		v = ap.cached // a path through a bridge can need megabytes of CRLs
+	// Fetching a CRL for each signature would tell the CA when, and roughly whom, and a path through a bridge can need
+	// megabytes of them. But a change of key ends the other key's sessions, so a replaced key must not pass on old status.
+	v, key, c := ap.fresh, digest(string(chain[0].RawSubjectPublicKeyInfo)), ap.begin(ctx)
+	if ap.config.CRLOnly || !wire.IsMBUN(subject) {
+		if p := c.personOf(subject); c.err == nil && (p == nil || p.Key == key) {
+			v = ap.cached
+		}
 	}
 	result, subject, err := ap.classify(ctx, v, chain[0], append(rawOf(chain), found.Proof.Certificates[1:]...))
 	if err != nil {
 		return nil, err
 	}
-	return &signer{subject, digest(string(chain[0].RawSubjectPublicKeyInfo)), result.Proof}, nil
+	return &signer{subject, key, result.Proof}, nil
 }
 
 func (ap *AccessPoint) classify(ctx context.Context, v *certpath.Validator, leaf *x509.Certificate, chain [][]byte) (*certpath.Result, string, error) {

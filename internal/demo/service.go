@@ -13,7 +13,7 @@ import (
 
 	"github.com/epassca/epassca/epass/holder"
 	"github.com/epassca/epassca/examples/addresschange/service"
-	"github.com/epassca/epassca/examples/addresschange/walk"
+	"github.com/epassca/epassca/internal/demo/walk"
 	"github.com/epassca/epassca/internal/pkifile"
 )
 

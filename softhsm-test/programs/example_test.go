@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/examples/addresschange/walk"
+	"github.com/epassca/epassca/internal/demo/walk"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
 	"github.com/epassca/epassca/softhsm-test/e2e"

@@ -14,7 +14,7 @@ var phrases = map[string]program.Text{
 	"failed":    {English: "Something went wrong on our side", French: "Une erreur s’est produite de notre côté"},
 	"home":      {English: "Go to the first page", French: "Aller à l’accueil"},
 
-	"welcome": {English: "Moving? Tell us your new address", French: "Vous déménagez\u00a0? Dites-le-nous"},
+	"welcome": {English: "Moving? Tell us your new address", French: "Vous déménagez? Dites-le-nous"},
 	"welcome.text": {
 		English: "See the address that we have for you, change it, and get a receipt. The first time, you answer four questions and get an epass.",
 		French:  "Consultez votre adresse, modifiez-la et obtenez un reçu. La première fois, vous répondez à quatre questions et obtenez un epass.",
