@@ -100,9 +100,9 @@ func ceremonyListCommand(a *app) *cobra.Command {
 func ceremonyCancelCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "cancel ID",
-		Short: "Forget a request that the root has not signed",
-		Long: `Forget a request. If the root has signed it, import the result and revoke the certificate instead: whoever holds
-both files holds a valid certificate, which the appliance could not put on a CRL.`,
+		Short: "Give a request up",
+		Long: `Give a request up. The root may have signed it all the same, so the certificates in it are revoked, and reach the
+root's CRLs with the next 'epassca ceremony request'.`,
 		Example: "  epassca ceremony cancel k3xq7mw2ab",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/x509"
@@ -128,13 +129,38 @@ func (a *Authority) closeCeremony(ctx context.Context, id, action string) (o ord
 	return o, store.Change{RemoveDocuments: []store.Document{doc}, Audit: []audit.Entry{audit.New(ctx, a.Now(), action, audit.Detail{"id": id})}}, err
 }
 
-// CancelCeremony forgets a request.
+// CancelCeremony gives a request up.
 func (a *Authority) CancelCeremony(ctx context.Context, id string) error {
-	_, change, err := a.closeCeremony(ctx, id, "ceremony.cancel")
+	o, change, err := a.closeCeremony(ctx, id, "ceremony.cancel")
+	if err == nil {
+		err = a.revokeDrafts(ctx, &change, o)
+	}
 	if err != nil {
 		return err
 	}
 	return a.Commit(ctx, &change)
+}
+
+// revokeDrafts puts the certificates of a cancelled order on their roots' CRLs, because the root may have signed them
+// all the same. Their records carry a blank signature.
+func (a *Authority) revokeDrafts(ctx context.Context, change *store.Change, o order) error {
+	for _, it := range o.Items {
+		signer := a.Issuer(it.Signer)
+		if it.Use == useCRL || it.Use == useRequest || !it.SignerOffline || signer == nil ||
+			!bytes.Equal(signer.Certificate.RawSubjectPublicKeyInfo, it.SignerKey) {
+			continue // no certificate, or one from a root that nobody has come to trust
+		}
+		draft, err := unsigned(it.TBS, signer.Certificate.PublicKey)
+		if err != nil {
+			return err
+		}
+		c := a.record(draft, draft.Raw, it.Signer, it.Use, it.Partition)
+		change.Certificates, change.Audit = append(change.Certificates, c), append(change.Audit, a.IssueEntry(ctx, c))
+		if _, err := a.Revoke(ctx, change, c, CessationOfOperation); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // ImportCeremony checks the root's signatures against the drafts that were kept here, and applies the order. The

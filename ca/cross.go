@@ -316,7 +316,10 @@ func (a *Authority) cancelCrossCeremonies(ctx context.Context, change *store.Cha
 		if cross := o.Items[0].Cross; cross != nil && cross.Name == name && final(reason) {
 			change.RemoveDocuments = append(change.RemoveDocuments, doc)
 			change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "ceremony.cancel", audit.Detail{"id": doc.Name}))
-			notes = append(notes, fmt.Sprintf("cancelled the ceremony %s; if the root has signed it, destroy the result", doc.Name))
+			if err := a.revokeDrafts(ctx, change, o); err != nil {
+				return nil, err
+			}
+			notes = append(notes, fmt.Sprintf("cancelled the ceremony %s and revoked its certificate; the ARL gets that with 'epassca ceremony request'", doc.Name))
 		}
 	}
 	return notes, err

@@ -1,6 +1,7 @@
 package ca_test
 
 import (
+	"bytes"
 	"crypto/x509"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/ceremony"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -137,6 +139,12 @@ func TestOfflineRoot(t *testing.T) {
 	must(t, err)
 	_, err = f.CA.ImportCeremony(t.Context(), sign(other))
 	refused(t, err, "ceremony-outdated", "issuing-2")
+	must(t, f.CA.CancelCeremony(t.Context(), other.ID))
+	signed, _, err := f.Store.Certificates(t.Context(), store.Query{Profile: "issuing", OnlyRevoked: true})
+	must(t, err)
+	if len(signed) != 1 || !bytes.Equal(parse(t, signed[0].DER).RawTBSCertificate, other.Items[0].TBS) {
+		t.Errorf("what the root signed in vain is not revoked: %v", signed)
+	}
 
 	// The root signs nothing that it cannot show in full.
 	tbs := one.Items[0].TBS

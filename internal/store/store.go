@@ -64,6 +64,7 @@ type Change struct {
 	// Certificates are added with no revocation. Their serials must be new (ErrSerialTaken).
 	Certificates []Certificate
 	// Statuses must each carry the Seq that was read (ErrStale). Only their Revocation is written.
+	// One may be for a certificate in the same change, which is then never seen as good.
 	Statuses []Status
 	// CRLs must each name the number that they replace, and exceed it (ErrStale).
 	CRLs []CRLWrite
@@ -97,7 +98,7 @@ func (c *Change) Validate() error {
 		add("certificate", string(v.Serial))
 	}
 	for _, v := range c.Statuses {
-		add("certificate", string(v.Serial))
+		add("status", string(v.Serial))
 	}
 	for _, v := range c.CRLs {
 		add("crl", v.Name)

@@ -70,7 +70,7 @@ func TestARetiredRootServesOnlyEvidence(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
 	var config program.Config
-	w.site("tax", func(c *program.Config) { config = *c }).user().enrol("1")
+	w.site("moves", func(c *program.Config) { config = *c }).user().enrol("1")
 	old := w.CA.Anchors()
 	_, err := w.CA.RollRoot(t.Context(), ca.RootRollover{NoLinks: true}, nil)
 	e2e.Must(t, err)

@@ -27,7 +27,8 @@ func check(tx *bbolt.Tx, c *store.Change) error {
 		}
 	}
 	for _, s := range c.Statuses {
-		if _, stored, err := readStatus(tx, s.Serial); err != nil {
+		_, stored, err := readStatus(tx, s.Serial)
+		if err != nil && !slices.ContainsFunc(c.Certificates, func(added store.Certificate) bool { return added.Serial == s.Serial }) {
 			return err
 		} else if stored.Seq != s.Seq {
 			return store.ErrStale

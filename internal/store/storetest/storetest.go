@@ -119,6 +119,11 @@ func allOrNothing(s suite) {
 	s.equal(s.counts(), before)
 	s.commit(nil, Registration(2)) // nothing of it was left behind
 	s.equal(s.counts(), store.Counts{Certificates: 2, Accounts: 2, AuditEntries: 2})
+
+	stillborn := certificate(3)
+	status := store.Status{Serial: stillborn.Serial, Revocation: store.Revocation{At: Epoch}}
+	s.commit(nil, store.Change{Certificates: []store.Certificate{stillborn}, Statuses: []store.Status{status}})
+	s.equal(len(s.revoked(stillborn.Issuer, stillborn.Partition)), 1)
 }
 
 func oneWinner(s suite) {
