@@ -1,0 +1,25 @@
+package store
+
+import "context"
+
+// Shared is a Store that several nodes use at once.
+type Shared interface {
+	Store
+
+	// Heads returns how far the store has come. It is one cheap query, and answers only from the primary's present
+	// state, so a node that has seen it lately has missed nothing older.
+	Heads(ctx context.Context) (Heads, error)
+	// Changed receives soon after any node has moved a head. A notification can be lost, so callers poll as well.
+	Changed() <-chan struct{}
+
+	// Hold waits for the named lock, which one caller in the cluster has at a time. The context that it returns
+	// ends when the lock may have been lost, as it is some seconds after its node is paused or cut off.
+	// So a lock only saves work: every write still needs its own preconditions.
+	Hold(ctx context.Context, name string) (held context.Context, release func(), err error)
+}
+
+// Heads are counters that only rise.
+type Heads struct {
+	// Status is StatusHead. Documents and CRLs move whenever one of those is written or removed.
+	Status, Documents, CRLs uint64
+}
