@@ -47,11 +47,6 @@ type Token struct {
 	Timeout     Period `toml:"timeout"`
 }
 
-// Database says where the records are.
-type Database struct {
-	Path string `toml:"path"`
-}
-
 // Public is the plain HTTP listener.
 type Public struct {
 	URL    URL    `toml:"url"`
@@ -203,7 +198,7 @@ func (c *Config) check() error {
 		Rule("token.uri", c.Token.URI != "", "is required"),
 		Key("token.uri", uriErr),
 		Rule("token.max_sessions", c.Token.MaxSessions >= 0 && c.Token.MaxSessions <= 256, "must be from 0 to 256"),
-		Rule("database.path", c.Database.Path != "", "must name a file"),
+		c.Database.check(),
 		Rule("public.url", c.Public.URL.Scheme == "http",
 			"must be an http:// URL, because clients cannot check TLS before they can check status"),
 		Key("public.listen", CheckListen(c.Public.Listen)),

@@ -1,0 +1,44 @@
+package config
+
+import (
+	"errors"
+	"net/url"
+	"strings"
+)
+
+// Database says where the records are: in PostgreSQL if there is a URL, and otherwise in the file at Path.
+type Database struct {
+	Path         string `toml:"path"`
+	URL          string `toml:"url"`
+	PasswordFile string `toml:"password_file"`
+}
+
+const maxDatabaseURL = 2048
+
+func (d Database) check() error {
+	if d.URL == "" {
+		return Rule("database.path", d.Path != "", "must name a file")
+	}
+	return Key("database.url", CheckDatabaseURL(d.URL))
+}
+
+// CheckDatabaseURL refuses what is not a PostgreSQL URL, or holds a password. Its errors never quote the URL.
+func CheckDatabaseURL(s string) error {
+	scheme, rest, _ := strings.Cut(s, "://")
+	if (scheme != "postgres" && scheme != "postgresql") || len(s) > maxDatabaseURL || strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return errors.New("must look like postgres://USER@HOST:5432/DATABASE, in at most 2048 ASCII characters and without spaces")
+	}
+	// This goes by the last @, since a password with a / or ? in it is one that a URL parser would not see.
+	secret := strings.Contains(rest[:max(strings.LastIndex(rest, "@"), 0)], ":")
+	for _, parameter := range strings.FieldsFunc(rest, func(r rune) bool { return r == '?' || r == '&' || r == ';' }) {
+		key, _, assigned := strings.Cut(parameter, "=")
+		if plain, err := url.QueryUnescape(key); err == nil {
+			key = plain
+		}
+		secret = secret || (assigned && strings.HasSuffix(strings.ToLower(key), "password"))
+	}
+	if secret {
+		return errors.New("must not hold a password; put that in a password file or in EPASSCA_DATABASE_PASSWORD")
+	}
+	return nil
+}

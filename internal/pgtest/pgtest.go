@@ -1,0 +1,268 @@
+// Package pgtest runs a throwaway PostgreSQL server for a test.
+package pgtest
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	mathrand "math/rand/v2"
+	"net"
+	"net/url"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const (
+	// owner owns the databases. As in production, it is no superuser.
+	owner     = "epassca"
+	superuser = "postgres"
+	patience  = time.Minute
+)
+
+// Server is a PostgreSQL server on loopback, which ends with the test that started it.
+type Server struct {
+	// Addr is its host and port, which stay the same across restarts.
+	Addr string
+	// Password is that of every role.
+	Password string
+
+	bin, dir string
+	settings []string
+	account  *syscall.Credential
+	names    atomic.Int64
+	process  *os.Process
+	exited   chan struct{}
+}
+
+// Option is some of the server's settings, each as name=value.
+type Option []string
+
+// Durable makes the server sync its writes and use its usual memory, as benchmarks and tests of faults need.
+var Durable = Option{"fsync=on", "full_page_writes=on", "shared_buffers=128MB"}
+
+// Start starts a server. Unless it is Durable, what it commits outlasts its own crash but not the machine's.
+func Start(t testing.TB, options ...Option) *Server {
+	t.Helper()
+	s := &Server{Password: rand.Text(), bin: binaries(t), settings: []string{
+		"listen_addresses=127.0.0.1", "unix_socket_directories=", "dynamic_shared_memory_type=mmap", "max_connections=200",
+		"fsync=off", "full_page_writes=off", "shared_buffers=32MB",
+	}}
+	s.settings = append(s.settings, slices.Concat(options...)...)
+	var err error
+	s.dir, err = os.MkdirTemp("", "pgtest-") // the server's account could not enter t.TempDir
+	must(t, err)
+	t.Cleanup(func() {
+		s.signal(syscall.SIGQUIT)
+		must(t, os.RemoveAll(s.dir))
+	})
+	if os.Geteuid() == 0 { // which PostgreSQL refuses to run as
+		s.account = unprivileged(t)
+		must(t, os.Chown(s.dir, int(s.account.Uid), int(s.account.Gid)))
+	}
+	must(t, os.WriteFile(filepath.Join(s.dir, "password"), []byte(s.Password), 0o644))
+	out, err := s.command("initdb", "-D", "data", "-U", superuser, "--pwfile=password", "--auth=scram-sha-256",
+		"--encoding=UTF8", "--locale=C", "--no-sync").CombinedOutput()
+	if err != nil {
+		t.Fatalf("initdb: %v\n%s", err, out)
+	}
+	// The port lies below those of outgoing connections, so that it stays free during a restart.
+	for range 10 {
+		s.Addr = fmt.Sprint("127.0.0.1:", 10000+mathrand.IntN(1000))
+		var l net.Listener
+		if l, err = net.Listen("tcp", s.Addr); err != nil {
+			continue
+		}
+		must(t, l.Close())
+		if err = s.start(); err == nil {
+			break
+		}
+	}
+	must(t, err)
+	s.Exec(t, "", fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", owner, s.Password))
+	return s
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// binaries returns the directory of the server's programs, which Debian keeps off the PATH.
+func binaries(t testing.TB) string {
+	t.Helper()
+	if found, _ := filepath.Glob("/usr/lib/postgresql/[1-9][0-9]/bin/initdb"); len(found) > 0 {
+		return filepath.Dir(slices.Max(found))
+	}
+	path, err := exec.LookPath("initdb")
+	if err != nil {
+		t.Fatal("PostgreSQL's server is not installed; run scripts/setup test")
+	}
+	return filepath.Dir(path)
+}
+
+func unprivileged(t testing.TB) *syscall.Credential {
+	t.Helper()
+	u, err := user.Lookup("nobody")
+	must(t, err)
+	uid, err := strconv.ParseUint(u.Uid, 10, 32)
+	must(t, err)
+	gid, err := strconv.ParseUint(u.Gid, 10, 32)
+	must(t, err)
+	return &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+}
+
+func (s *Server) command(name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(filepath.Join(s.bin, name), args...)
+	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C", "TZ=UTC"}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: s.account}
+	return cmd
+}
+
+func (s *Server) start() error {
+	_, port, _ := net.SplitHostPort(s.Addr)
+	args := []string{"-D", "data", "-p", port}
+	for _, setting := range s.settings {
+		args = append(args, "-c", setting)
+	}
+	log, err := os.OpenFile(filepath.Join(s.dir, "log"), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd, started, exited := s.command("postgres", args...), make(chan error), make(chan struct{})
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr.Pdeathsig = log, log, syscall.SIGQUIT
+	go func() {
+		// Pdeathsig ends the server with a test binary that panics. It goes by the thread, which so has to stay.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		defer close(exited)
+		started <- cmd.Start()
+		_ = cmd.Wait() // the log says why
+	}()
+	if err := <-started; err != nil {
+		return err
+	}
+	s.process, s.exited = cmd.Process, exited
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
+		select {
+		case <-exited:
+			return fmt.Errorf("PostgreSQL did not start:\n%s", s.Log())
+		case <-time.After(20 * time.Millisecond):
+		}
+		// Its own status is read first, so that no other server that took the port meanwhile is spoken to.
+		if s.listening() {
+			if _, err = s.exec("", "SELECT 1"); err == nil {
+				return nil
+			}
+		}
+	}
+	s.signal(syscall.SIGQUIT)
+	return fmt.Errorf("PostgreSQL did not become ready: %w\n%s", err, s.Log())
+}
+
+var readyLine = regexp.MustCompile(`(?m)^(ready|standby) *$`)
+
+func (s *Server) listening() bool {
+	status, _ := os.ReadFile(filepath.Join(s.dir, "data", "postmaster.pid"))
+	return readyLine.Match(status)
+}
+
+func (s *Server) signal(sig syscall.Signal) {
+	if s.process != nil {
+		_ = s.process.Signal(sig) // it may have ended
+		<-s.exited
+		s.process = nil
+	}
+}
+
+// Stop shuts the server down cleanly. It stays down until Restart.
+func (s *Server) Stop(testing.TB) { s.signal(syscall.SIGINT) }
+
+// Crash ends the server at once, so that it has to recover from its log. It stays down until Restart.
+func (s *Server) Crash(testing.TB) { s.signal(syscall.SIGQUIT) }
+
+// Restart stops the server if it runs, starts it, and returns once it is ready.
+func (s *Server) Restart(t testing.TB) {
+	t.Helper()
+	s.Stop(t)
+	must(t, s.start())
+}
+
+// RestartAsStandby makes the server a standby that has no primary.
+func (s *Server) RestartAsStandby(t testing.TB) {
+	t.Helper()
+	must(t, os.WriteFile(filepath.Join(s.dir, "data", "standby.signal"), nil, 0o644))
+	s.Restart(t)
+}
+
+// Log returns what the server has logged.
+func (s *Server) Log() string {
+	text, _ := os.ReadFile(filepath.Join(s.dir, "log")) // an absent log is an empty one
+	return string(text)
+}
+
+// NewDatabase makes an empty database and returns its owner's URL for it, which holds no password.
+func (s *Server) NewDatabase(t testing.TB) string {
+	t.Helper()
+	name := fmt.Sprint("db", s.names.Add(1))
+	s.Exec(t, "", fmt.Sprintf("CREATE DATABASE %s OWNER %s", name, owner))
+	return fmt.Sprintf("postgres://%s@%s/%s?sslmode=disable", owner, s.Addr, name)
+}
+
+// NewRole makes a role that has no privileges, and returns its name and its URL for a database.
+func (s *Server) NewRole(t testing.TB, database string) (role, roleURL string) {
+	t.Helper()
+	u, err := url.Parse(database)
+	must(t, err)
+	role = fmt.Sprint("role", s.names.Add(1))
+	s.Exec(t, "", fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", role, s.Password))
+	u.User = url.User(role)
+	return role, u.String()
+}
+
+// Exec runs SQL as the superuser in the database of a URL, or with "" in the server's own. It returns the first
+// column of the last statement's rows.
+func (s *Server) Exec(t testing.TB, database, sql string) []string {
+	t.Helper()
+	rows, err := s.exec(database, sql)
+	must(t, err)
+	return rows
+}
+
+func (s *Server) exec(database, sql string) (column []string, err error) {
+	u, err := url.Parse(database)
+	if err != nil {
+		return nil, err
+	} else if database == "" {
+		u.Path = "/postgres"
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	conn, err := pgconn.Connect(ctx, fmt.Sprintf("postgres://%s:%s@%s%s?sslmode=disable", superuser, s.Password, s.Addr, u.Path))
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close(ctx) }() // the work is done
+	results, err := conn.Exec(ctx, sql).ReadAll()
+	if err != nil || len(results) == 0 {
+		return nil, err
+	}
+	for _, row := range results[len(results)-1].Rows {
+		column = append(column, string(row[0]))
+	}
+	return column, nil
+}

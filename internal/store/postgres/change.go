@@ -1,0 +1,175 @@
+package postgres
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/epassca/epassca/internal/store"
+)
+
+// The outcomes of commit_changes that are refusals.
+const (
+	ticketSpent = -1 - iota
+	accountExists
+	serialTaken
+	stale
+	notFound
+	partsLost
+)
+
+var refusals = map[int64]error{
+	ticketSpent: store.ErrTicketSpent, accountExists: store.ErrAccountExists, serialTaken: store.ErrSerialTaken,
+	stale: store.ErrStale, notFound: store.ErrNotFound,
+	partsLost: store.ErrUnavailable.WithCause(errors.New("the server lost part of a CRL before its commit")),
+}
+
+// step is a precondition or a write, as the SQL functions refusal and apply read it.
+type step struct {
+	Op   string `json:"op"`
+	Key  []byte `json:"key,omitempty"`
+	Kind string `json:"kind"`
+	Name string `json:"name,omitempty"`
+	Body string `json:"body,omitempty"`
+
+	// Want is the number that a precondition must find, 0 for no record. Else is the outcome if it does not.
+	Want uint64 `json:"want,omitempty"`
+	Else int    `json:"else,omitempty"`
+	// Owners are the accounts, in hexadecimal, that may have an MBUN.
+	Owners []string `json:"owners,omitempty"`
+
+	Data      []byte     `json:"data,omitempty"`
+	At        *int64     `json:"at,omitempty"`
+	NotAfter  *int64     `json:"not_after,omitempty"`
+	Issuer    string     `json:"issuer,omitempty"`
+	Profile   string     `json:"profile,omitempty"`
+	Partition int        `json:"partition,omitempty"`
+	Reason    int        `json:"reason,omitempty"`
+	MBUNs     []string   `json:"mbuns,omitempty"`
+	Details   *store.CRL `json:"details,omitempty"`
+}
+
+func seconds(t time.Time) *int64 {
+	if t.IsZero() {
+		return nil
+	}
+	return new(t.Unix())
+}
+
+var errNotText = errors.New("store: a change has a name that is not text")
+
+// encode returns c as an element of commit_changes' argument. Its CRLs have been sent as bodies.
+func encode(c *store.Change, bodies []string) ([]byte, error) {
+	checks, err := preconditions(c, bodies)
+	if err != nil {
+		return nil, err
+	}
+	all, err := writes(c, bodies)
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range slices.Concat(checks, all) {
+		if !isText(s.Kind) || !isText(s.Name) || !isText(s.Issuer) || !isText(s.Profile) {
+			return nil, errNotText
+		}
+	}
+	return json.Marshal(struct {
+		Checks []step `json:"checks,omitempty"`
+		Writes []step `json:"writes,omitempty"`
+	}{checks, all})
+}
+
+func preconditions(c *store.Change, bodies []string) (steps []step, _ error) {
+	add := func(s step) { steps = append(steps, s) }
+	for _, t := range c.Tickets {
+		add(step{Op: "ticket", Key: t.Hash, Else: ticketSpent})
+	}
+	var owners []string
+	for _, a := range slices.Concat(c.Accounts, c.RemoveAccounts) {
+		s := step{Op: "account", Key: a.Key, Want: a.Version, Else: stale}
+		if a.Version == 0 {
+			s.Else = accountExists
+		}
+		add(s)
+		owners = append(owners, hex.EncodeToString(a.Key))
+	}
+	for _, a := range c.Accounts {
+		for _, mbun := range a.MBUNs {
+			add(step{Op: "holder", Name: mbun, Owners: owners, Else: stale})
+		}
+	}
+	added := make(map[store.Serial]bool, len(c.Certificates))
+	for _, cert := range c.Certificates {
+		added[cert.Serial] = true
+		add(step{Op: "serial", Key: []byte(cert.Serial), Else: serialTaken})
+	}
+	for _, s := range c.Statuses {
+		if !added[s.Serial] {
+			add(step{Op: "serial", Key: []byte(s.Serial), Want: 1, Else: notFound})
+		}
+		add(step{Op: "status", Key: []byte(s.Serial), Want: s.Seq, Else: stale})
+	}
+	for i, w := range c.CRLs {
+		if w.Number <= w.Replaces {
+			return nil, store.ErrStale
+		}
+		add(step{Op: "crl", Name: w.Name, Want: w.Replaces, Else: stale})
+		add(step{Op: "crl-parts", Body: bodies[i], Want: uint64((len(w.DER) + partSize - 1) / partSize), Else: partsLost})
+	}
+	for _, g := range slices.Concat(c.Guards, c.RemoveGuards) {
+		add(step{Op: "guard", Key: g.Key, Want: g.Version, Else: stale})
+	}
+	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
+		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Want: d.Version, Else: stale})
+	}
+	return steps, nil
+}
+
+func writes(c *store.Change, bodies []string) (steps []step, _ error) {
+	add := func(s step) { steps = append(steps, s) }
+	for _, v := range c.Certificates {
+		add(step{
+			Op: "certificate", Key: []byte(v.Serial), Issuer: v.Issuer, Partition: v.Partition, NotAfter: seconds(v.NotAfter),
+			Profile: v.Profile, Name: v.MBUN, At: seconds(v.IssuedAt), Data: v.DER,
+		})
+	}
+	for _, s := range c.Statuses {
+		add(step{Op: "status", Key: []byte(s.Serial), At: seconds(s.Revocation.At), Reason: s.Revocation.Reason})
+	}
+	for i, w := range c.CRLs {
+		add(step{Op: "crl", Name: w.Name, Issuer: w.Issuer, Body: bodies[i], Details: &w.CRL})
+	}
+	for _, t := range c.Tickets {
+		add(step{Op: "ticket", Key: t.Hash, At: seconds(t.Expires)})
+	}
+	for _, a := range slices.Concat(c.RemoveAccounts, c.Accounts) {
+		if a.Version != 0 {
+			add(step{Op: "remove-account", Key: a.Key})
+		}
+	}
+	for _, a := range c.Accounts {
+		add(step{Op: "account", Key: a.Key, MBUNs: a.MBUNs, Data: a.Sealed})
+	}
+	for _, g := range c.Guards {
+		add(step{Op: "guard", Key: g.Key, At: seconds(g.Expires), Data: g.Value})
+	}
+	for _, g := range c.RemoveGuards {
+		add(step{Op: "remove-guard", Key: g.Key})
+	}
+	for _, d := range c.Documents {
+		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Data: d.Value})
+	}
+	for _, d := range c.RemoveDocuments {
+		add(step{Op: "remove-document", Kind: d.Kind, Name: d.Name})
+	}
+	for _, entry := range c.Audit {
+		data, err := json.Marshal(entry)
+		if err != nil {
+			return nil, err
+		}
+		add(step{Op: "audit", Data: data})
+	}
+	return steps, nil
+}

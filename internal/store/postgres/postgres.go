@@ -1,0 +1,285 @@
+// Package postgres keeps the store in a PostgreSQL database, which several nodes may share.
+package postgres
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+const (
+	// readTimeout is how long the server may stay silent on a read, or on a new connection.
+	readTimeout = 5 * time.Second
+	// writeTimeout is the same for a write. It has to stay below the session's statement_timeout, which would end a
+	// wait for a synchronous standby with success.
+	writeTimeout = 10 * time.Second
+	// bulkTimeout bounds a step of a migration, an export or an import.
+	bulkTimeout = 2 * time.Minute
+	// readers is how many connections a node has for reading.
+	readers = 8
+)
+
+// session overrides whatever the server, the role or the URL would set.
+var session = map[string]string{
+	"search_path":                         "epassca, pg_temp",
+	"client_encoding":                     "UTF8",
+	"standard_conforming_strings":         "on",
+	"synchronous_commit":                  "on",
+	"default_transaction_isolation":       "read committed",
+	"statement_timeout":                   "30s",
+	"lock_timeout":                        "8s",
+	"idle_in_transaction_session_timeout": "5s",
+	"idle_session_timeout":                "0",
+	"tcp_keepalives_idle":                 "10",
+	"tcp_keepalives_interval":             "5",
+	"tcp_keepalives_count":                "3",
+	// Plans are kept, and one made while a table was small must still do when it is large.
+	"enable_seqscan": "off",
+	"jit":            "off",
+}
+
+// Options say which database to use.
+type Options struct {
+	URL string
+	// Password may be empty. PGPASSWORD and .pgpass then apply, as with psql.
+	Password string
+	// Claim, for Create, leaves the database unfinished: see Finish. Until it is disowned, a Create with the same
+	// claim starts it afresh.
+	Claim string
+}
+
+// The errors of opening a database, and of using it with too few rights.
+var (
+	ErrNotPrimary = fault.New(fault.Unavailable, "database-read-only", "the database server is a standby or is read-only").
+			WithHint("name the primary in the URL; a standby's answers may be out of date")
+	ErrNotAllowed = fault.New(fault.Denied, "database-not-allowed", "the database role is not allowed to do this").
+			WithHint("use the role that owns the database; a status-only node's role needs 'epassca database grant-status'")
+	errClosed = store.ErrUnavailable.WithCause(errors.New("it is closed"))
+)
+
+// Store implements store.Shared.
+type Store struct {
+	config   *pgx.ConnConfig
+	pool     *pgxpool.Pool
+	readOnly bool
+
+	// life ends with Close, which then waits for workers.
+	life    context.Context
+	end     context.CancelFunc
+	workers sync.WaitGroup
+	closing sync.RWMutex // held for reading while sending to queue or adding a worker
+	closed  bool
+
+	// queue feeds the committer, which alone uses writer and written.
+	queue   chan *write
+	writer  *pgx.Conn
+	written time.Time
+	// doubt says that some connection broke, so the committer's may have too.
+	doubt   atomic.Bool
+	changed chan struct{}
+}
+
+var _ store.Shared = (*Store)(nil)
+
+// Create makes a new, empty store in a database that holds nothing else.
+func Create(ctx context.Context, o Options) (*Store, error) {
+	return open(ctx, o, func(ctx context.Context, _ *Store, tx pgx.Tx) error { return create(ctx, tx, o.Claim) })
+}
+
+// Open opens a store and brings its tables up to date. It never creates one: an empty store in place of a lost one
+// would forget every revocation. Under a role from GrantStatus it writes nothing.
+func Open(ctx context.Context, o Options) (*Store, error) {
+	return open(ctx, o, func(ctx context.Context, s *Store, tx pgx.Tx) (err error) {
+		s.readOnly, err = upgrade(ctx, tx)
+		return err
+	})
+}
+
+func open(ctx context.Context, o Options, prepare func(context.Context, *Store, pgx.Tx) error) (*Store, error) {
+	config, err := configure(o)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{config: config.ConnConfig, queue: make(chan *write, maxBatch), changed: make(chan struct{}, 1)}
+	if err := s.transact(ctx, func(ctx context.Context, tx pgx.Tx) error { return prepare(ctx, s, tx) }); err != nil {
+		return nil, err
+	}
+	s.life, s.end = context.WithCancel(context.Background())
+	if s.pool, err = pgxpool.NewWithConfig(s.life, config); err != nil {
+		s.end()
+		return nil, err
+	}
+	s.workers.Go(s.commitLoop)
+	s.workers.Go(s.listenLoop)
+	return s, nil
+}
+
+func configure(o Options) (*pgxpool.Config, error) {
+	config, err := pgxpool.ParseConfig(o.URL)
+	if err != nil {
+		// The error itself quotes the URL.
+		return nil, fault.New(fault.Invalid, "bad-database-url", "the database's URL cannot be used").WithCause(errors.Unwrap(err)).
+			WithHint("it looks like postgres://USER@HOST:5432/DATABASE?sslmode=verify-full")
+	}
+	if !strings.Contains(o.URL, "pool_max_conns=") {
+		config.MaxConns = readers
+	}
+	config.MaxConnLifetimeJitter = 10 * time.Minute
+	config.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return false } // a read is tried again instead
+	c := config.ConnConfig
+	if o.Password != "" {
+		c.Password = o.Password
+	}
+	if c.RuntimeParams["application_name"] == "" {
+		c.RuntimeParams["application_name"] = "epassca"
+	}
+	maps.Copy(c.RuntimeParams, session)
+	c.ConnectTimeout, c.ValidateConnect = readTimeout, requirePrimary
+	return config, nil
+}
+
+// requirePrimary also makes pgx go on to the next host of a URL that has several. A role that could not write anyway
+// may be marked read-only.
+func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
+	results, err := conn.Exec(ctx, `SELECT pg_is_in_recovery() OR current_setting('transaction_read_only')::boolean AND coalesce(
+		(SELECT has_table_privilege(c.oid, 'UPDATE') FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+		 WHERE nspname = 'epassca' AND relname = 'heads'), true)`).ReadAll()
+	if err == nil && string(results[0].Rows[0][0]) != "f" {
+		return ErrNotPrimary
+	}
+	return err
+}
+
+// ReadOnly reports whether the role is one that may not write.
+func (s *Store) ReadOnly() bool { return s.readOnly }
+
+// Close finishes the waiting changes, gives up the locks and closes the connections.
+func (s *Store) Close() error {
+	s.closing.Lock()
+	if !s.closed {
+		s.closed = true
+		close(s.queue)
+	}
+	s.closing.Unlock()
+	s.end()
+	s.workers.Wait()
+	s.pool.Close()
+	return nil
+}
+
+// connect opens a connection outside the pool, with some settings of its own as names and values.
+func (s *Store) connect(ctx context.Context, settings ...string) (*pgx.Conn, error) {
+	config := s.config.Copy()
+	for i := 0; i < len(settings); i += 2 {
+		config.RuntimeParams[settings[i]] = settings[i+1]
+	}
+	return pgx.ConnectConfig(ctx, config)
+}
+
+func hangUp(conn *pgx.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx) // the socket is closed whatever the server hears
+}
+
+// transact runs rare work in a transaction on a connection of its own.
+func (s *Store) transact(ctx context.Context, work func(context.Context, pgx.Tx) error) error {
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	defer cancel()
+	conn, err := s.connect(ctx, "statement_timeout", "0", "lock_timeout", "1min", "enable_seqscan", "on")
+	if errors.Is(err, ErrNotPrimary) {
+		return ErrNotPrimary
+	} else if refusal := serverError(err); refusal != nil && strings.HasPrefix(refusal.Code, "28") {
+		return fault.New(fault.Unauthenticated, "database-login-failed", "the database server refused the login").WithCause(refusal).
+			WithHint("check the role and pg_hba.conf; the password comes from EPASSCA_DATABASE_PASSWORD, a password file, PGPASSWORD or .pgpass")
+	} else if err != nil {
+		return store.ErrUnavailable.WithCause(err).WithHint("check that PostgreSQL 14 or later runs there, and that the database exists")
+	}
+	defer hangUp(conn)
+	return failure(pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error { return work(ctx, tx) }))
+}
+
+func serverError(err error) *pgconn.PgError {
+	e, _ := errors.AsType[*pgconn.PgError](err)
+	return e
+}
+
+// failure turns an error of the driver into one of the store.
+func failure(err error) error {
+	const insufficientPrivilege = "42501"
+	if _, ours := err.(*fault.Error); ours || err == nil { //nolint:errorlint // one that the driver wrapped is the driver's
+		return err
+	} else if e := serverError(err); e != nil && e.Code == insufficientPrivilege {
+		return ErrNotAllowed.WithCause(err)
+	}
+	return store.ErrUnavailable.WithCause(err)
+}
+
+// errSilent is not the context's own error, which callers take to mean that they gave up themselves.
+var errSilent = errors.New("the server did not answer in time")
+
+// within runs work, and ends it once it has gone for limit without calling alive.
+func within(ctx context.Context, limit time.Duration, work func(ctx context.Context, alive func()) error) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	timer := time.AfterFunc(limit, func() { cancel(errSilent) })
+	defer timer.Stop()
+	err := work(ctx, func() { timer.Reset(limit) })
+	if err != nil && errors.Is(context.Cause(ctx), errSilent) {
+		return errSilent
+	}
+	return err
+}
+
+// use runs work, which must be safe to repeat, on a connection of the pool.
+func (s *Store) use(ctx context.Context, limit time.Duration, work func(ctx context.Context, conn *pgx.Conn, alive func()) error) error {
+	if s.life.Err() != nil {
+		return errClosed
+	}
+	return failure(within(ctx, limit, func(bounded context.Context, alive func()) error {
+		for again := true; ; again = false {
+			conn, err := s.pool.Acquire(bounded)
+			if err != nil {
+				return err
+			}
+			if err = work(bounded, conn.Conn(), alive); !conn.Conn().IsClosed() {
+				conn.Release()
+				return err
+			}
+			conn.Hijack() // or it would keep its place in the pool while pgx tries to take leave of the server
+			if ctx.Err() == nil {
+				s.suspect()
+			}
+			if !again || bounded.Err() != nil {
+				return err
+			}
+		}
+	}))
+}
+
+// suspect drops the pool's connections, since what broke one has most likely broken all.
+func (s *Store) suspect() {
+	s.doubt.Store(true)
+	s.pool.Reset()
+}
+
+// exec runs a statement that is safe to repeat, and returns how many rows it touched.
+func (s *Store) exec(ctx context.Context, sql string, args ...any) (rows int64, err error) {
+	err = s.use(ctx, writeTimeout, func(ctx context.Context, conn *pgx.Conn, _ func()) error {
+		tag, err := conn.Exec(ctx, sql, args...)
+		rows = tag.RowsAffected()
+		return err
+	})
+	return rows, err
+}

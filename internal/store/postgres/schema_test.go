@@ -1,0 +1,197 @@
+package postgres
+
+import (
+	"bytes"
+	"crypto/rand"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/bolt"
+	"github.com/epassca/epassca/internal/store/storetest"
+)
+
+func TestDatabase(t *testing.T) {
+	t.Parallel()
+	server := pgtest.Start(t)
+	for name, test := range map[string]func(*testing.T, *pgtest.Server){
+		"Claims": claims, "Foreign": foreign, "StatusRole": statusRole, "LargeCRL": largeCRL, "OddNames": oddNames,
+		"Tampering": tampering, "RejectedAlone": rejectedAlone, "LikeBolt": likeBolt,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, server)
+		})
+	}
+}
+
+func code(t *testing.T, err error, want string) {
+	t.Helper()
+	if fault.Code(err) != want {
+		t.Fatalf("got %v, want %s", err, want)
+	}
+}
+
+func second[T any](_ T, err error) error { return err }
+
+func claims(t *testing.T, server *pgtest.Server) {
+	ctx, o := t.Context(), blank(t, server)
+	code(t, second(Open(ctx, o)), "database-missing")
+	code(t, second(Open(ctx, Options{URL: o.URL, Password: "wrong"})), "database-login-failed")
+	mine, theirs := o, o
+	mine.Claim, theirs.Claim = "mine", "theirs"
+	must(t, register(opened(t, Create, mine), 1))
+	code(t, second(Open(ctx, o)), "database-unfinished")
+	is(t, second(Create(ctx, theirs)), store.ErrNotEmpty)
+	is(t, second(Create(ctx, o)), store.ErrNotEmpty)
+
+	s := opened(t, Create, mine)
+	must(t, register(s, 1))
+	must(t, s.Finish(ctx))
+	opened(t, Open, o)
+	is(t, second(Create(ctx, mine)), store.ErrNotEmpty)
+	is(t, register(s, 1), store.ErrTicketSpent)
+
+	server.Exec(t, o.URL, "UPDATE epassca.appliance SET format = format + 1")
+	code(t, second(Open(ctx, o)), "format-too-new")
+	is(t, register(s, 2), store.ErrUnavailable)
+}
+
+func foreign(t *testing.T, server *pgtest.Server) {
+	o := blank(t, server)
+	for _, table := range []string{"public.payroll", "epassca.payroll"} {
+		server.Exec(t, o.URL, "CREATE SCHEMA IF NOT EXISTS epassca AUTHORIZATION epassca; CREATE TABLE "+table+" AS SELECT 1")
+		err := second(Create(t.Context(), o))
+		if is(t, err, store.ErrNotEmpty); !strings.Contains(err.Error(), table) {
+			t.Errorf("%v does not name %s", err, table)
+		}
+		server.Exec(t, o.URL, "DROP TABLE "+table)
+	}
+}
+
+func statusRole(t *testing.T, server *pgtest.Server) {
+	ctx, o := t.Context(), blank(t, server)
+	s := opened(t, Create, o)
+	storetest.Fill(t, s)
+	must(t, s.Commit(ctx, &store.Change{Documents: []store.Document{{Kind: "ca", Name: "a"}, {Kind: "partition", Name: "a"}, {Kind: "cross", Name: "a"}}}))
+	role, url := server.NewRole(t, o.URL)
+	limited := Options{URL: url, Password: o.Password}
+	is(t, second(Open(ctx, limited)), ErrNotAllowed)
+	code(t, s.GrantStatus(ctx, `no"body`), "unknown-role")
+	code(t, s.GrantStatus(ctx, "epassca"), "role-too-strong")
+	server.Exec(t, o.URL, "GRANT pg_read_all_data TO "+role)
+	code(t, s.GrantStatus(ctx, role), "role-too-strong")
+	server.Exec(t, o.URL, "REVOKE pg_read_all_data FROM "+role+"; GRANT SELECT ON epassca.accounts TO "+role+
+		"; ALTER ROLE "+role+" SET default_transaction_read_only = on")
+	must(t, s.GrantStatus(ctx, role))
+
+	r := opened(t, Open, limited)
+	serial := storetest.Registration(1).Certificates[0].Serial
+	for _, err := range []error{
+		second(r.Heads(ctx)), second(r.Status(ctx, serial)), second(r.StatusLog(ctx, 0, 9)), second(r.CRLs(ctx)), second(r.CRL(ctx, "delta")),
+		r.Revoked(ctx, "issuing-1", store.AllPartitions, func(store.Status) error { return nil }),
+		second(r.Document(ctx, "ca", "a")), second(r.Document(ctx, "partition", "a")), second(r.Document(ctx, "cross", "a")),
+	} {
+		must(t, err)
+	}
+	is(t, second(r.Document(ctx, "k", "n")), store.ErrNotFound)
+	for _, err := range []error{
+		second(r.Certificate(ctx, serial)), second(r.Account(ctx, []byte("user-1"))), second(r.TicketSpent(ctx, []byte("ticket-1"))),
+		second(r.Guard(ctx, []byte("lasting"))), second(r.Audit(ctx, 0, 1)), second(r.Counts(ctx)), register(r, 9), r.GrantStatus(ctx, role),
+		second(r.exec(ctx, "SELECT mbun FROM holders")), second(r.exec(ctx, "SELECT mbun FROM certificates")),
+	} {
+		is(t, err, ErrNotAllowed)
+	}
+	conn, err := r.connect(ctx, "default_transaction_read_only", "off")
+	if err == nil {
+		defer hangUp(conn)
+		err = say(ctx, conn, "CALL commit_changes(1, '[]', NULL)")
+	}
+	is(t, failure(err), ErrNotAllowed)
+}
+
+func largeCRL(t *testing.T, server *pgtest.Server) {
+	o := blank(t, server)
+	s := opened(t, Create, o)
+	der := make([]byte, 2*partSize+1)
+	write := func(number, replaces uint64) error {
+		c := storetest.Registration(0)
+		return s.Commit(t.Context(), &store.Change{
+			Audit: c.Audit, CRLs: []store.CRLWrite{{CRL: store.CRL{Name: "full", Number: number, Size: len(der), DER: der}, Replaces: replaces}},
+		})
+	}
+	must(t, write(1, 0))
+	rand.Read(der)
+	must(t, write(1<<63+1, 1))
+	is(t, write(3, 1), store.ErrStale)
+	server.Exec(t, o.URL, "INSERT INTO epassca.crl_parts VALUES ('orphan', 0, now(), ''); UPDATE epassca.crl_parts SET sent_at = now() - interval '2 days' WHERE part = 0")
+	must(t, s.Prune(t.Context(), storetest.Epoch))
+	got, err := s.CRL(t.Context(), "full")
+	if must(t, err); !bytes.Equal(got.DER, der) || got.Number != 1<<63+1 {
+		t.Error("the CRL came back changed")
+	}
+	if parts := server.Exec(t, o.URL, "SELECT part FROM epassca.crl_parts"); len(parts) != 3 {
+		t.Errorf("the parts are %v, and the CRL has three", parts)
+	}
+}
+
+func oddNames(t *testing.T, server *pgtest.Server) {
+	ctx, s := t.Context(), opened(t, Create, blank(t, server))
+	storetest.Fill(t, s)
+	for _, odd := range []string{"", "\x00", "\xff", "'; --", strings.Repeat("x", 10_000)} {
+		for _, err := range []error{
+			second(s.CRL(ctx, odd)), second(s.Document(ctx, odd, odd)), second(s.AccountByMBUN(ctx, odd)),
+			second(s.Status(ctx, store.Serial(odd))), second(s.Account(ctx, []byte(odd))), second(s.Guard(ctx, []byte(odd))),
+		} {
+			is(t, err, store.ErrNotFound)
+		}
+		page, _, err := s.Certificates(ctx, store.Query{Issuer: odd, Profile: odd, MBUN: odd, After: 1<<64 - 1})
+		if must(t, err); page != nil {
+			t.Errorf("%q matched %v", odd, page)
+		}
+	}
+	is(t, s.Commit(ctx, &store.Change{Documents: []store.Document{{Kind: "k", Name: "\xff"}}}), errNotText)
+}
+
+func tampering(t *testing.T, server *pgtest.Server) {
+	o := blank(t, server)
+	s := opened(t, Create, o)
+	storetest.Fill(t, s)
+	server.Exec(t, o.URL, `UPDATE epassca.certificates SET revoked_at = NULL, reason = 0, seq = 0 WHERE serial = 'serial-1';
+		UPDATE epassca.certificates SET revoked_at = now() WHERE serial = 'serial-0'`)
+	var found []store.Serial
+	must(t, s.CheckIndexes(t.Context(), func(serial store.Serial, _ string) { found = append(found, serial) }))
+	if !slices.Equal(found, []store.Serial{"serial-0", "serial-1"}) {
+		t.Errorf("found %q", found)
+	}
+}
+
+// likeBolt makes the same changes to both stores, which then export the same.
+func likeBolt(t *testing.T, server *pgtest.Server) {
+	ctx, s := t.Context(), opened(t, Create, blank(t, server))
+	file, err := bolt.Create(filepath.Join(t.TempDir(), "db"))
+	must(t, err)
+	defer file.Close()
+	for _, db := range []store.Store{s, file} {
+		storetest.Fill(t, db)
+		c := storetest.Registration(7)
+		c.Certificates[0], c.Accounts[0] = store.Certificate{Status: store.Status{Serial: "bare"}}, store.Account{Key: []byte("bare")}
+		c.Guards, c.Documents = []store.Guard{{Key: []byte("bare")}}, []store.Document{{Name: "bare"}}
+		for n := range copyBatch + 1 {
+			c.Tickets = append(c.Tickets, store.Ticket{Hash: []byte{byte(n), byte(n >> 8)}})
+		}
+		must(t, db.Commit(ctx, &c))
+	}
+	copied := opened(t, Create, blank(t, server))
+	must(t, copied.Import(ctx, file.Export(ctx)))
+	for i, db := range []*Store{s, copied} {
+		must(t, second(store.Compare(file.Export(ctx), db.Export(ctx))))
+		extra := []store.Change{{Tickets: []store.Ticket{{Hash: []byte("one more")}}}, {Audit: storetest.Registration(0).Audit}}[i]
+		must(t, db.Commit(ctx, &extra))
+		code(t, second(store.Compare(file.Export(ctx), db.Export(ctx))), "copy-differs")
+	}
+}
