@@ -42,9 +42,10 @@ func (c *counter) fail(now time.Time, perRound int, first config.Period) {
 	c.Until = now.Add(min(length, longestLockout)).Unix()
 }
 
-// lockedUntil returns the zero time if the counter is not locked.
+// lockedUntil returns the zero time if the counter is not locked. No lockout is longer than longestLockout, so one
+// that ends later than that was set by a clock that had jumped ahead.
 func (c counter) lockedUntil(now time.Time) time.Time {
-	if c.Until <= now.Unix() {
+	if c.Until <= now.Unix() || c.Until > now.Add(2*longestLockout).Unix() {
 		return time.Time{}
 	}
 	return time.Unix(c.Until, 0).UTC()

@@ -32,7 +32,7 @@ var (
 func (a *Answer) makeCacheable(maxAge time.Duration) {
 	sum := sha256.Sum256(a.DER)
 	a.refreshAt = a.thisUpdate.Add(a.nextUpdate.Sub(a.thisUpdate) / 2)
-	a.Cache = httpcache.New(sum[:], a.thisUpdate, a.nextUpdate, maxAge)
+	a.Cache = httpcache.New(sum[:12], a.thisUpdate, a.nextUpdate, maxAge)
 	// A "good" and the "revoked" after it can bear the same second, so a date cannot tell them apart.
 	a.Cache.IgnoreDates = a.everChanged
 }

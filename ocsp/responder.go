@@ -38,7 +38,8 @@ type Responder struct {
 func New(authority *ca.Authority, s store.Store, cfg config.OCSP, log *slog.Logger) *Responder {
 	r := &Responder{
 		ca: authority, store: s, cfg: cfg, log: log, cache: newCache(cfg.CacheMegabytes << 20),
-		cacheable: newGate(runtime.GOMAXPROCS(0)), fresh: newGate(runtime.GOMAXPROCS(0)),
+		// Twice the cores, so that the token has work while its last signatures are being verified.
+		cacheable: newGate(2 * runtime.GOMAXPROCS(0)), fresh: newGate(2 * runtime.GOMAXPROCS(0)),
 		logFailure: rate.Sometimes{Interval: 10 * time.Second},
 	}
 	r.loadIssuers()

@@ -204,3 +204,20 @@ func TestRevocationFromTheFuture(t *testing.T) {
 	c.Advance(-40 * day)
 	c.settled(cert)
 }
+
+func TestLockoutFromTheFuture(t *testing.T) {
+	t.Parallel()
+	c := serveClocked(t)
+	cert, holder := c.revoked(), epasstest.NewHolder("holder")
+	c.settled(cert)
+	c.expect("registering", holder.Register(c.Ticket()), "")
+	c.Advance(40 * day)
+	c.settled(cert)
+	for range c.Config.Epass.LoginTries {
+		_, err := c.send(holder.WrongLogin())
+		catest.Must(t, err)
+	}
+	c.Advance(-38 * day)
+	c.settled(cert)
+	c.expect("two days after a lockout of an hour", holder.Login(), "")
+}

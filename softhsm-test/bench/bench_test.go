@@ -7,14 +7,17 @@ package bench
 import (
 	"bufio"
 	"bytes"
+	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
 	"fmt"
 	"io"
 	"math/big"
+	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -56,18 +59,17 @@ func (s samples) report(b *testing.B) {
 	}
 }
 
-// appliance is a running daemon with one program.
+// appliance is a running daemon and its programs.
 type appliance struct {
 	*e2e.Appliance
-	b       *testing.B
-	program *program.Keys
-	roots   *x509.CertPool
-	issuing *x509.Certificate
-	holders int
+	b        *testing.B
+	programs []*program.Keys
+	roots    *x509.CertPool
+	issuing  *x509.Certificate
 }
 
 func start(b *testing.B) *appliance {
-	a := &appliance{Appliance: e2e.NewAppliance(b), b: b, roots: x509.NewCertPool()}
+	a := &appliance{Appliance: e2e.NewAppliance(b), b: b}
 	var err error
 	a.issuing, err = pkifile.ReadCertificate(a.Path("ca/issuing.pem"))
 	must(b, err)
@@ -76,14 +78,33 @@ func start(b *testing.B) *appliance {
 	}
 	a.Configure("epass", "rate_limit = 0")
 	a.Start()
-	a.Run("program", "keygen", "--out", "program")
-	a.Run("program", "add", "bench", "--from", "program", "--origin", "https://bench.example")
-	a.program, err = program.LoadKeys(a.Path("program"))
-	must(b, err)
-	root, err := pkifile.ReadCertificate(a.Path("ca/root.pem"))
-	must(b, err)
-	a.roots.AddCert(root)
+	a.addPrograms(1)
+	a.loadFiles()
 	return a
+}
+
+func (a *appliance) addPrograms(n int) {
+	for i := range n {
+		dir := filepath.Join(a.Dir, "programs", fmt.Sprint(i))
+		must(a.b, program.GenerateKeys(dir))
+		a.Run("program", "add", fmt.Sprint("p", i), "--from", dir, "--origin", fmt.Sprintf("https://p%d.example", i))
+	}
+}
+
+func (a *appliance) loadFiles() {
+	dirs, err := filepath.Glob(filepath.Join(a.Dir, "programs", "*"))
+	must(a.b, err)
+	for _, dir := range dirs {
+		keys, err := program.LoadKeys(dir)
+		must(a.b, err)
+		a.programs = append(a.programs, keys)
+	}
+	root, err := pkifile.ReadCertificate(filepath.Join(a.Dir, "root.pem"))
+	must(a.b, err)
+	a.roots = x509.NewCertPool()
+	a.roots.AddCert(root)
+	a.issuing, err = pkifile.ReadCertificate(filepath.Join(a.Dir, "issuing.pem"))
+	must(a.b, err)
 }
 
 // megabytes reads one of the daemon's figures from /proc.
@@ -103,26 +124,36 @@ func (a *appliance) serialize(r epasstest.Request) []byte {
 
 // newHolders does the client's share of n registrations.
 func (a *appliance) newHolders(n int) (holders []epasstest.Holder, registrations [][][]byte) {
-	for range n {
-		a.holders++
-		h := epasstest.NewHolder(fmt.Sprint("holder", a.holders))
-		ticket, err := a.program.Ticket(program.TicketOptions{})
+	for i := range n {
+		h := epasstest.NewHolder(rand.Text())
+		ticket, err := a.programs[i%len(a.programs)].Ticket(program.TicketOptions{})
 		must(a.b, err)
 		holders, registrations = append(holders, h), append(registrations, [][]byte{a.serialize(h.Register(ticket))})
 	}
 	return holders, registrations
 }
 
-// drive sends jobs, each a series of HTTP requests, over open TLS connections. It returns the jobs done in a second
-// and the body of each one's last response.
+func (a *appliance) login(h epasstest.Holder) [][]byte {
+	return [][]byte{a.serialize(h.LoginParameters()), a.serialize(h.Login())}
+}
+
+// drive sends jobs to the epass listener.
 func (a *appliance) drive(connections int, jobs [][][]byte) (float64, [][]byte) {
+	return a.driveOver(func() (net.Conn, error) {
+		return tls.Dial("tcp", strings.TrimPrefix(a.EpassURL, "https://"), &tls.Config{RootCAs: a.roots})
+	}, connections, jobs)
+}
+
+// driveOver sends jobs, each a series of HTTP requests, over connections that it opens first. It returns the jobs done
+// in a second and the body of each one's last response.
+func (a *appliance) driveOver(dial func() (net.Conn, error), connections int, jobs [][][]byte) (float64, [][]byte) {
 	var next atomic.Int64
 	var group errgroup.Group
 	bodies, ready := make([][]byte, len(jobs)), make(chan struct{})
 	for range connections {
-		conn, err := tls.Dial("tcp", strings.TrimPrefix(a.EpassURL, "https://"), &tls.Config{RootCAs: a.roots})
+		conn, err := dial()
 		must(a.b, err)
-		must(a.b, conn.SetDeadline(time.Now().Add(e2e.Patience)))
+		must(a.b, conn.SetDeadline(time.Now().Add(5*e2e.Patience)))
 		group.Go(func() (err error) {
 			defer conn.Close()
 			in := bufio.NewReader(conn)

@@ -12,8 +12,8 @@ import (
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
-// BenchmarkRegistration holds durable registrations over TLS against a loop of only their cryptography, which runs
-// on all cores. It measures logins too.
+// BenchmarkRegistration holds durable registrations over TLS against a loop of only their cryptography, and
+// against as many such loops as there are cores. It measures logins too.
 func BenchmarkRegistration(b *testing.B) {
 	const perRound = 4000
 	a, s := start(b), samples{}
@@ -22,12 +22,14 @@ func BenchmarkRegistration(b *testing.B) {
 		holders, registrations := a.newHolders(perRound)
 		var logins [][][]byte
 		for _, h := range holders {
-			logins = append(logins, [][]byte{a.serialize(h.LoginParameters()), a.serialize(h.Login())})
+			logins = append(logins, a.login(h))
 		}
 		runtime.GC()
-		loop := s.add("crypto-loop/s", loopRate(b, perRound, cryptography))
+		loop := s.add("crypto-loop/s", loopRate(b, 1, perRound, cryptography))
+		loops := s.add("parallel-loops/s", loopRate(b, runtime.GOMAXPROCS(0), perRound, cryptography))
 		rate, bodies := a.drive(clients, registrations)
 		s.add("x-crypto-loop", s.add("registrations/s", rate)/loop)
+		s.add("x-parallel-loops", rate/loops)
 		a.certificates(bodies)
 		rate, bodies = a.drive(clients, logins)
 		s.add("logins/s", rate)
@@ -36,11 +38,11 @@ func BenchmarkRegistration(b *testing.B) {
 	s.report(b)
 }
 
-func loopRate(b *testing.B, n int64, work func() error) float64 {
+func loopRate(b *testing.B, loops int, n int64, work func() error) float64 {
 	var done atomic.Int64
 	var group errgroup.Group
 	began := time.Now()
-	for range runtime.GOMAXPROCS(0) {
+	for range loops {
 		group.Go(func() (err error) {
 			for err == nil && done.Add(1) <= n {
 				err = work()

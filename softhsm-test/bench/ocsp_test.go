@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -101,7 +102,7 @@ func (a *appliance) wrk(base string, questions []question, connections, answerSi
 		paths.WriteString(u.Path + q.path + "\n")
 	}
 	name := rand.Text()
-	out := a.MustTool("wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", loadTime), "-s", a.Write(name+".lua", []byte(wrkScript)),
+	out := a.MustTool("wrk", fmt.Sprint("-t", runtime.GOMAXPROCS(0)), fmt.Sprint("-c", connections), fmt.Sprint("-d", loadTime), "-s", a.Write(name+".lua", []byte(wrkScript)),
 		base, "--", a.Write(name, []byte(paths.String()))).Stdout
 	var requests, microseconds, size, failures float64
 	_, err = fmt.Sscan(out[strings.Index(out, "result ")+len("result "):], &requests, &microseconds, &size, &failures)
