@@ -1,4 +1,4 @@
-.PHONY: build demo run test lint bench soak package clean
+.PHONY: build demo run test lint bench scale soak package clean
 
 BIN := bin/epassca
 # Where 'make run' keeps its files, and the first of the three ports that it takes when it makes them.
@@ -34,6 +34,12 @@ BENCH ?= .
 bench:
 	@scripts/setup bench
 	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m -p 1 ./softhsm-test/bench ./softhsm-test/faults
+
+# Filling a million accounts takes about a quarter of an hour and 20 GB, so SCALE_DIR keeps them for the next run.
+SCALE_DIR ?= local/scale
+scale:
+	@scripts/setup test
+	go test -run '^$$' -bench Scale -benchtime 1x -timeout 2h ./softhsm-test/bench -args -scale-dir $(abspath $(SCALE_DIR))
 
 # The kill test at full length. SEED repeats the moments of an earlier run.
 KILLS ?= 200

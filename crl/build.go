@@ -2,6 +2,7 @@ package crl
 
 import (
 	"context"
+	"runtime/debug"
 	"time"
 
 	"github.com/epassca/epassca/ca"
@@ -18,7 +19,10 @@ type scope struct {
 	partition int
 }
 
-const partitioned = "partition"
+const (
+	partitioned = "partition"
+	largeCRL    = 8 << 20
+)
 
 func newScope(issuer *ca.Issuer, kind string, partition int) scope {
 	suffix := kind
@@ -152,6 +156,12 @@ func (p *Publisher) readLog(ctx context.Context, after uint64, visit func(store.
 // being used for two CRLs.
 func (p *Publisher) issue(ctx context.Context, s scope) error {
 	previous := p.latest(s.name)
+	defer func() {
+		// The collector would let the heap grow to twice what a large CRL and its copy in the store took.
+		if p.latest(s.name).Size > largeCRL {
+			debug.FreeOSMemory()
+		}
+	}()
 	h, f, err := p.draft(ctx, s, previous)
 	if err != nil {
 		return err

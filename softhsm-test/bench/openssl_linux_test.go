@@ -62,13 +62,12 @@ func (a *appliance) setUpOpenSSL(certs []*x509.Certificate) *x509.Certificate {
 	return peer
 }
 
-// askOpenSSL gives the responder a process for each core, and each process the one connection that it can serve.
+// askOpenSSL gives the responder a process for each core.
 func (a *appliance) askOpenSSL(peer *x509.Certificate, certs []*x509.Certificate) float64 {
-	workers := runtime.GOMAXPROCS(0)
 	cmd := exec.Command("openssl", append(strings.Fields("ocsp -index index -CA peer.pem -rsigner peer.pem -passin pass:1234 -port 8080 -nmin 240 -ignore_err"),
-		"-multi", fmt.Sprint(workers), "-rkey", "org.openssl.engine:pkcs11:"+opensslKey)...)
+		"-multi", fmt.Sprint(runtime.GOMAXPROCS(0)), "-rkey", "org.openssl.engine:pkcs11:"+opensslKey)...)
 	cmd.Dir, cmd.Env = a.Work, append(os.Environ(), a.Env...)
-	conns, failed := make(chan net.Conn, workers), make(chan error)
+	failed := make(chan error)
 	var server *e2e.Process
 	go func() {
 		runtime.LockOSThread() // never unlocked, so the thread ends with its namespace
@@ -76,20 +75,48 @@ func (a *appliance) askOpenSSL(peer *x509.Certificate, certs []*x509.Certificate
 		if err == nil {
 			server, err = e2e.StartProcess(cmd, a.Path("openssl.log"), "ACCEPT")
 		}
-		for i := 0; i < workers && err == nil; i++ {
-			var conn net.Conn
-			if conn, err = net.Dial("tcp", "127.0.0.1:8080"); err == nil {
-				conns <- conn
-			}
-		}
 		failed <- err
 	}()
 	err := <-failed
 	if server != nil {
-		defer func() { _ = server.Stop() }() // it has no clean exit
+		defer server.Crash()
+		defer func() { _ = unix.Kill(-server.Pid, unix.SIGKILL) }() // its workers too; it leads their group
 	}
 	must(a.b, err)
-	return a.askFresh(peer, "", certs, workers, func() (net.Conn, error) { return <-conns, nil })
+	namespace, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", server.Pid))
+	must(a.b, err)
+	defer namespace.Close()
+	return a.askFresh(peer, "", certs, 8, func() (net.Conn, error) { return &redialer{namespace: namespace}, nil })
+}
+
+// redialer connects anew for each request, since OpenSSL closes the connection after each answer. One goroutine uses
+// it, and that goroutine's thread ends with it.
+type redialer struct {
+	net.Conn
+	namespace *os.File
+}
+
+func (r *redialer) SetDeadline(time.Time) error { return nil }
+
+func (r *redialer) Write(request []byte) (n int, err error) {
+	if r.Conn == nil {
+		runtime.LockOSThread()
+		err = unix.Setns(int(r.namespace.Fd()), unix.CLONE_NEWNET)
+	} else {
+		err = r.Conn.Close()
+	}
+	if err != nil {
+		return 0, err
+	}
+	conn, err := net.Dial("tcp", "127.0.0.1:8080")
+	if err != nil {
+		return 0, err
+	}
+	r.Conn = conn
+	if err := conn.SetDeadline(time.Now().Add(e2e.Patience)); err != nil {
+		return 0, err
+	}
+	return conn.Write(request)
 }
 
 // isolate moves the calling thread to a new network namespace that has only loopback.

@@ -63,6 +63,8 @@ type Store struct {
 	durable    atomic.Int64
 	committing sync.Mutex
 
+	scanned atomic.Int64
+
 	// update is db.Update, except in tests of failing writes.
 	update func(func(*bbolt.Tx) error) error
 }

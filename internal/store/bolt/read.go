@@ -30,6 +30,17 @@ func scan(b *bbolt.Bucket, prefix, start []byte, visit func(k []byte, v fields) 
 	}
 }
 
+// shedEvery is how many records long reads may visit before their pages are given back.
+const shedEvery = 1 << 16
+
+// visited keeps a pass over millions of records from making the whole file resident.
+func (s *Store) visited(tx *bbolt.Tx, records int) {
+	if s.scanned.Add(int64(records)) >= shedEvery {
+		s.scanned.Store(0)
+		unmapPages(tx)
+	}
+}
+
 // readStatus also returns the certificate's sequence number.
 func readStatus(tx *bbolt.Tx, serial store.Serial) (uint64, store.Status, error) {
 	f := fields(tx.Bucket(bSerials).Get([]byte(serial)))
@@ -82,6 +93,7 @@ func (s *Store) Certificates(_ context.Context, q store.Query) (page []store.Cer
 			}
 			return err == nil
 		})
+		s.visited(tx, seen)
 		return err
 	})
 	return page, next, err
@@ -103,6 +115,7 @@ func (s *Store) Revoked(ctx context.Context, issuer string, partition int, visit
 				page = append(page, v.status(store.Serial(k[serialAt:])))
 				return true
 			})
+			s.visited(tx, len(page))
 			return ctx.Err()
 		})
 		if err != nil {
@@ -125,6 +138,7 @@ func (s *Store) StatusLog(_ context.Context, after uint64, limit int) ([]store.S
 			log = append(log, v.status(serial))
 			return len(log) < limit
 		})
+		s.visited(tx, len(log))
 		return log, nil
 	})
 }
@@ -149,6 +163,7 @@ func (s *Store) CRL(_ context.Context, name string) (store.CRL, error) {
 		crl, err := readCRL(tx, name)
 		if err == nil {
 			crl.DER = bytes.Clone(tx.Bucket(bCRLBodies).Bucket([]byte(name)).Get(kBody))
+			s.visited(tx, crl.Entries)
 		}
 		return crl, err
 	})
@@ -239,6 +254,7 @@ func (s *Store) Audit(_ context.Context, from uint64, limit int) ([]store.AuditR
 			records = append(records, store.AuditRecord{Index: number(k), Entry: f.rest()})
 			return len(records) < limit
 		})
+		s.visited(tx, len(records))
 		return records, nil
 	})
 }
