@@ -21,6 +21,7 @@ const examplePolicy = "2.999.1"
 func initCommand(a *app) *cobra.Command {
 	var o daemon.InitOptions
 	var rootToken string
+	var checkDatabase func() error
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Make a new appliance: its keys, its CAs and its configuration",
@@ -28,7 +29,8 @@ func initCommand(a *app) *cobra.Command {
 and a commented configuration. Other keys in the token are left alone. If init is interrupted, run it again.
 
 The token's PIN comes from EPASSCA_PIN, --pin-file, the URI's pin-source, or a prompt.
-That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-source, or a prompt.`,
+That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-source, or a prompt.
+The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-password-file, PGPASSWORD or .pgpass.`,
 		Example: `  epassca init --dir ca --softhsm
   epassca init --dir /var/lib/epassca --policy-oid 2.999.1 --base-name '/C=CA/O=Example' \
     --token 'pkcs11:token=issuing?module-path=/opt/hsm/libpkcs11.so' --pin-file /etc/epassca/pin \
@@ -38,7 +40,7 @@ That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-sourc
 			if o.Dir, err = a.directory(); err != nil {
 				return err
 			}
-			if err := completeInit(&o, rootToken); err != nil {
+			if err := config.First(completeInit(&o, rootToken), checkDatabase()); err != nil {
 				return err
 			}
 			o.Prompt = a.secretPrompt(cmd.Context())
@@ -52,6 +54,7 @@ That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-sourc
 			return a.reportInit(o, cfg)
 		},
 	}
+	checkDatabase = databaseFlags(cmd, &o.Database, "database", "keep the records in the empty PostgreSQL database at this `URL`, which holds no password")
 	f := cmd.Flags()
 	f.BoolVar(&o.SoftHSM, "softhsm", false, "make a SoftHSM token in the directory, for trials")
 	// URIs are parsed later: a flag's own error would echo a PIN that someone had put in one.

@@ -27,11 +27,13 @@ var missingAfterRestore = []string{
 
 func restoreCommand(a *app) *cobra.Command {
 	var o daemon.RestoreOptions
+	var checkDatabase func() error
 	cmd := &cobra.Command{
 		Use:   "restore",
 		Short: "Make an appliance in a new directory from a backup and its token",
 		Long: `Verify a backup with the token, and then make an appliance from it. Nothing is overwritten: the directory must be
 new or empty, or hold only a copy of the appliance's softhsm directory. If restore is interrupted, run it again.
+The records go to a file in the directory, wherever the original kept them, unless --database names another place.
 
 What happened after the backup is missing. Give the newest published CRLs with --crl, or certificates that were
 revoked since will be good again. Never run the restored appliance beside the original.`,
@@ -45,6 +47,9 @@ revoked since will be good again. Never run the restored appliance beside the or
 			}
 			if o.TokenURI != "" && o.SoftHSMFrom != "" {
 				return usagef("name the token with either --token or --softhsm-from")
+			}
+			if err := checkDatabase(); err != nil {
+				return err
 			}
 			if o.PINFile != "" {
 				if o.PINFile, err = filepath.Abs(o.PINFile); err != nil {
@@ -60,6 +65,7 @@ revoked since will be good again. Never run the restored appliance beside the or
 			return a.reportRestore(o, r)
 		},
 	}
+	checkDatabase = databaseFlags(cmd, &o.Database, "database", "restore to the empty PostgreSQL database at this `URL`, which holds no password")
 	f := cmd.Flags()
 	f.StringVar(&o.From, "from", "", "the backup `file`")
 	f.StringVar(&o.SoftHSMFrom, "softhsm-from", "", "a saved copy of the appliance's softhsm `directory`, to be copied in")

@@ -22,6 +22,7 @@ type Choices struct {
 	RootAlgorithm, IssuingAlgorithm hsm.Algorithm
 	RootValidity, IssuingValidity   Period
 	Repository                      Repository
+	Database                        Database
 }
 
 // Render returns the commented text of a new configuration. Parse checks it.

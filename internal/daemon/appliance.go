@@ -22,7 +22,6 @@ import (
 	"github.com/epassca/epassca/internal/harden"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/store/bolt"
 )
 
 // The files in the appliance's directory that hold its CA certificates.
@@ -146,7 +145,7 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 	if err := removeIfPresent(cfg.Path(pendingFile)); err != nil {
 		return nil, err
 	}
-	if a.Store, err = bolt.Open(cfg.Path(cfg.Database.Path)); err != nil {
+	if a.Store, err = openStore(ctx, cfg); err != nil {
 		return nil, err
 	}
 	a.opened.add(a.Store.Close)

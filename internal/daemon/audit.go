@@ -11,7 +11,6 @@ import (
 	"github.com/epassca/epassca/internal/auditlog"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/store/bolt"
 )
 
 // lastSealTime is how long the checkpoint at shutdown may take.
@@ -68,7 +67,7 @@ func VerifyAudit(ctx context.Context, cfg *config.Config, trust auditlog.Trust, 
 			return auditlog.Report{}, err
 		}
 	}
-	db, err := bolt.Open(cfg.Path(cfg.Database.Path))
+	db, err := openStore(ctx, cfg)
 	if err != nil {
 		return auditlog.Report{}, err
 	}

@@ -18,7 +18,6 @@ import (
 	"github.com/epassca/epassca/internal/auditlog"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/store/bolt"
 )
 
 const (
@@ -74,14 +73,15 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 	if err != nil {
 		return nil, err
 	}
-	options, err := o.openParts(cfg, &opened)
+	options, err := o.openParts(ctx, cfg, seed, &opened)
 	if err != nil {
 		return nil, err
 	}
 	if err := populate(ctx, options, seed, o.Subordinate); err != nil {
 		return nil, err
 	}
-	if err := atomicfile.Create(cfg.Path(config.FileName), []byte(text), 0o600); err != nil {
+	err = adopt(ctx, options.Store, func() error { return atomicfile.Create(cfg.Path(config.FileName), []byte(text), 0o600) })
+	if err != nil {
 		return nil, err
 	}
 	return cfg, errors.Join(os.Remove(cfg.Path(pendingFile)), atomicfile.SyncDir(o.Dir))
@@ -125,8 +125,16 @@ func alreadyMade(dir string) error {
 }
 
 // openParts opens the tokens and a new store.
-func (o InitOptions) openParts(cfg *config.Config, opened *closers) (parts ca.Options, err error) {
+func (o InitOptions) openParts(ctx context.Context, cfg *config.Config, seed []byte, opened *closers) (parts ca.Options, err error) {
 	parts = ca.Options{Config: cfg, Log: slog.New(slog.DiscardHandler)}
+	if err := removeIfPresent(cfg.Path(cfg.Database.Path)); err != nil {
+		return parts, err
+	}
+	// The store comes first. If it turns out to be a finished appliance's, this directory's token may hold its keys.
+	if parts.Store, err = createStore(ctx, cfg, "init", string(seed)); err != nil {
+		return parts, err
+	}
+	opened.add(parts.Store.Close)
 	if o.SoftHSM {
 		if err := makeSoftHSM(cfg); err != nil {
 			return parts, err
@@ -145,16 +153,6 @@ func (o InitOptions) openParts(cfg *config.Config, opened *closers) (parts ca.Op
 			return parts, fault.New(fault.Invalid, "same-token", "--root-token is the same token as --token, so the root would not be offline")
 		}
 	}
-	path := cfg.Path(cfg.Database.Path)
-	if err := removeIfPresent(path); err != nil {
-		return parts, err
-	}
-	db, err := bolt.Create(path)
-	if err != nil {
-		return parts, err
-	}
-	opened.add(db.Close)
-	parts.Store = db
 	return parts, nil
 }
 

@@ -22,7 +22,7 @@ func checkModes(cfg *config.Config, pinFile string) error {
 		forbidden fs.FileMode
 	}{
 		{".", changeable}, {config.FileName, changeable},
-		{cfg.Database.Path, readable}, {pinFile, readable}, {cfg.Token.SoftHSMDir, readable}, {cfg.Epass.TLSKey, readable},
+		{databaseSecret(cfg), readable}, {pinFile, readable}, {cfg.Token.SoftHSMDir, readable}, {cfg.Epass.TLSKey, readable},
 	} {
 		path := cfg.Path(f.path)
 		info, err := os.Stat(path)

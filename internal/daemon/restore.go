@@ -21,8 +21,6 @@ import (
 	"github.com/epassca/epassca/internal/catchup"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/store/bolt"
 )
 
 // RestoreOptions describe a restore.
@@ -32,6 +30,8 @@ type RestoreOptions struct {
 	// there. It cannot come from the backup, since loading a module runs its code before anything is verified.
 	TokenURI, SoftHSMFrom string
 	PINFile               string
+	// Database names an empty PostgreSQL database. Without a URL the records go to a file in Dir, wherever they were.
+	Database config.Database
 	// CRLs are files and directories of CRLs that were published after the backup.
 	CRLs   []string
 	Prompt Prompt
@@ -72,18 +72,25 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, fmt.Errorf("%s: %w", o.From, err)
 	}
-	text, cfg, err := relocate(o.Dir, file.Config, where)
+	text, cfg, err := relocate(o.Dir, file.Config, where, o.Database)
 	if err != nil {
 		return result, err
 	}
 	if err := site.begin(text); err != nil {
 		return result, err
 	}
-	parts := ca.Options{Config: cfg, Token: token, Log: slog.New(slog.DiscardHandler)}
+	// A failed restore leaves nothing in the directory, so its claim is the directory itself.
+	host, _ := os.Hostname() // "" will do
+	db, err := createStore(ctx, cfg, "restore", host, cfg.Path("."))
+	if err != nil {
+		return result, err
+	}
+	opened.add(db.Close)
+	parts := ca.Options{Config: cfg, Store: db, Token: token, Log: slog.New(slog.DiscardHandler)}
 	if result, err = o.fill(ctx, parts, file, crls); err != nil {
 		return result, err
 	}
-	return result, site.finish()
+	return result, adopt(ctx, db, site.finish)
 }
 
 func openBackup(path string, opened *closers) (io.ReaderAt, error) {
@@ -133,17 +140,12 @@ func (o RestoreOptions) openToken(site *site, opened *closers) (where config.Tok
 // fill writes the database and the CA certificates.
 func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*catchup.CRL) (result Restored, err error) {
 	result.Backup = file.Summary
-	cfg := parts.Config
+	cfg, db := parts.Config, parts.Store
 	cfg.CRL.ExportDir = "" // a drill must not write where the live appliance publishes
-	db, err := bolt.Create(cfg.Path(cfg.Database.Path))
-	if err != nil {
+	count := counting(int(file.Certificates+file.Accounts+file.AuditEntries), o.Progress)
+	if err := db.Import(ctx, count(file.Records(ctx))); err != nil {
 		return result, err
 	}
-	defer func() { err = errors.Join(err, db.Close()) }()
-	if err := o.load(ctx, db, file); err != nil {
-		return result, err
-	}
-	parts.Store = db
 	authority, err := ca.Open(ctx, parts)
 	if err == nil {
 		_, err = epass.Open(ctx, epass.Options{Config: cfg, Store: db, Token: parts.Token, CA: authority})
@@ -182,23 +184,6 @@ func lacking(err error) error {
 	}
 	return fault.New(fault.NotFound, hsm.ErrKeyNotFound.Code, "the backup is sound, but the token lacks a key that it needs").WithCause(err).
 		WithHint("use a copy of the token from the time of the backup: this one is older, or the key was destroyed since")
-}
-
-func (o RestoreOptions) load(ctx context.Context, db store.Store, file *backup.File) error {
-	done, total := 0, int(file.Certificates+file.Accounts+file.AuditEntries)
-	return db.Import(ctx, func(yield func(store.Record, error) bool) {
-		for record, err := range file.Records(ctx) {
-			switch record.(type) {
-			case store.Certificate, store.Account, store.AuditRecord:
-				if done++; o.Progress != nil && (done%10_000 == 0 || (done == total && total > 10_000)) {
-					o.Progress(done, total)
-				}
-			}
-			if !yield(record, err) {
-				return
-			}
-		}
-	})
 }
 
 // reissue keeps the daemon from ever serving a CRL that is older than what has been restored.

@@ -155,17 +155,28 @@ func (s *site) undo() (err error) {
 	return err
 }
 
-// relocate returns a backup's configuration with the token that opened the backup, and with the database in dir,
-// where it cannot be that of a live appliance. Other lines and comments stay.
-func relocate(dir, text string, token config.Token) (string, *config.Config, error) {
-	type setting struct{ table, key, is, want string }
+// relocate returns a backup's configuration with the token that opened the backup, and with the database in dir or
+// where the operator said, so that it cannot be that of a live appliance.
+func relocate(dir, text string, token config.Token, database config.Database) (string, *config.Config, error) {
+	return reconfigure(dir, text, func(c *config.Config) []setting {
+		return append(databaseSettings(c, database),
+			setting{"token", "uri", c.Token.URI, token.URI},
+			setting{"token", "softhsm_dir", c.Token.SoftHSMDir, token.SoftHSMDir},
+			setting{"token", "pin_file", c.Token.PINFile, token.PINFile},
+			setting{"database", "path", c.Database.Path, restoredDB})
+	})
+}
+
+type setting struct{ table, key, is, want string }
+
+func databaseSettings(c *config.Config, want config.Database) []setting {
+	return []setting{{"database", "password_file", c.Database.PasswordFile, want.PasswordFile}, {"database", "url", c.Database.URL, want.URL}}
+}
+
+// reconfigure returns a configuration in which the settings are as wanted. Other lines and comments stay.
+func reconfigure(dir, text string, settings func(*config.Config) []setting) (string, *config.Config, error) {
 	wrong := func(c *config.Config) []setting {
-		return slices.DeleteFunc([]setting{
-			{"token", "uri", c.Token.URI, token.URI},
-			{"token", "softhsm_dir", c.Token.SoftHSMDir, token.SoftHSMDir},
-			{"token", "pin_file", c.Token.PINFile, token.PINFile},
-			{"database", "path", c.Database.Path, restoredDB},
-		}, func(s setting) bool { return s.is == s.want })
+		return slices.DeleteFunc(settings(c), func(s setting) bool { return s.is == s.want })
 	}
 	cfg, err := config.Parse(dir, text)
 	if err != nil {
@@ -175,8 +186,8 @@ func relocate(dir, text string, token config.Token) (string, *config.Config, err
 		text = setKey(text, s.table, s.key, s.want)
 	}
 	if cfg, err = config.Parse(dir, text); err != nil || len(wrong(cfg)) > 0 {
-		return "", nil, fault.New(fault.Invalid, "config-not-movable", "the backup's configuration names its token or database in a form that restore cannot change").
-			WithCause(err).WithHint("restore with the same token URI and PIN file that the appliance had")
+		return "", nil, fault.New(fault.Invalid, "config-not-movable", "the configuration names its token or database in a form that cannot be changed here").
+			WithCause(err).WithHint("each setting needs a line of its own under [token] or [database]; or restore with the token URI and PIN file that the appliance had")
 	}
 	return text, cfg, nil
 }

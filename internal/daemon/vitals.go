@@ -16,7 +16,7 @@ func (a *Appliance) withVitals(ctx context.Context, identity *tlsIdentity) conte
 	return adminapi.WithVitals(ctx, func() adminapi.Vitals {
 		v := adminapi.Vitals{Writes: a.writes.writable(), FailedWrites: a.writes.failures.Load()}
 		var disk syscall.Statfs_t
-		if syscall.Statfs(filepath.Dir(a.Config.Path(a.Config.Database.Path)), &disk) == nil && disk.Blocks > 0 {
+		if a.Config.Database.URL == "" && syscall.Statfs(filepath.Dir(a.Config.Path(a.Config.Database.Path)), &disk) == nil && disk.Blocks > 0 {
 			v.DiskFree = new(disk.Bavail * uint64(disk.Bsize))
 		}
 		if identity == nil {

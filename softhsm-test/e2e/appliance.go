@@ -15,6 +15,8 @@ type Appliance struct {
 	// Work is where commands run. Dir, the appliance's directory, is inside it.
 	Work, Dir           string
 	PublicURL, EpassURL string
+	// Database is the URL of its PostgreSQL database, if it has one.
+	Database string
 	// Env is added to the environment of the daemon and of every command.
 	Env    []string
 	Daemon *Process

@@ -13,6 +13,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/epassca/epassca/internal/pgtest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -21,10 +22,33 @@ func TestMain(m *testing.M) { Main(m) }
 // TestScripts runs testdata/*.txtar. A script has epassca on its PATH, and these variables: EPASSCA_DIR (not made
 // yet), PUBLIC and EPASS (URLs on free ports), PORT1 to PORT4 (more free ports), SOFTHSM (the library), DATA (the
 // public test data, under the condition [data]) and ROOT (the module).
+//
+// With EPASSCA_TEST_POSTGRES=1, every script's appliances are on PostgreSQL, under the condition [postgres].
 func TestScripts(t *testing.T) {
+	if os.Getenv("EPASSCA_TEST_POSTGRES") != "" {
+		runScripts(t, pgtest.Start(t), "*")
+	} else {
+		runScripts(t, nil, "*")
+	}
+}
+
+func TestScriptsOnPostgres(t *testing.T) {
+	t.Parallel()
+	runScripts(t, pgtest.Start(t), "story", "bulk", "rollover", "backup")
+}
+
+func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
 	bin, daemon, data := filepath.Dir(Binary(t)), daemonBinary(t), filepath.Join(Root(), "..", "shared", "data")
+	var files []string
+	for _, pattern := range patterns {
+		found, err := filepath.Glob(filepath.Join("testdata", pattern+".txtar"))
+		if err != nil || len(found) == 0 {
+			t.Fatalf("no script is called %s", pattern)
+		}
+		files = append(files, found...)
+	}
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata",
+		Files: files,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("PATH", bin+string(os.PathListSeparator)+env.Getenv("PATH"))
 			env.Setenv("HOME", env.WorkDir)
@@ -37,11 +61,18 @@ func TestScripts(t *testing.T) {
 			env.Setenv("SOFTHSM", softhsmtest.Library(t))
 			env.Setenv("DATA", data)
 			env.Setenv("ROOT", Root())
-			env.Values[scriptKey{}] = &script{binary: daemon, t: env.T()}
+			s := &script{binary: daemon, t: env.T()}
+			if server != nil {
+				env.Setenv("EPASSCA_DATABASE_PASSWORD", server.Password)
+				s.newDatabase = func() string { return server.NewDatabase(t) }
+			}
+			env.Values[scriptKey{}] = s
 			return nil
 		},
 		Condition: func(name string) (bool, error) {
-			if name != "data" {
+			if name == "postgres" {
+				return server != nil, nil
+			} else if name != "data" {
 				return false, fmt.Errorf("unknown condition %q", name)
 			}
 			_, err := os.Stat(data)
@@ -60,12 +91,17 @@ type script struct {
 	binary string
 	t      testscript.T
 	daemon *Process
+	// newDatabase is set for a run on PostgreSQL.
+	newDatabase func() string
 }
 
 func scriptOf(ts *testscript.TestScript) *script { return ts.Value(scriptKey{}).(*script) }
 
 // appliance [INIT ARGS] runs init --softhsm on the script's ports.
 func cmdAppliance(ts *testscript.TestScript, _ bool, args []string) {
+	if s := scriptOf(ts); s.newDatabase != nil {
+		args = append(args, "--database", s.newDatabase())
+	}
 	ts.Check(ts.Exec("epassca", append([]string{"init", "--softhsm", "--public-url", ts.Getenv("PUBLIC"), "--epass-url", ts.Getenv("EPASS")}, args...)...))
 }
 
@@ -77,7 +113,7 @@ func cmdConfigure(ts *testscript.TestScript, _ bool, args []string) {
 // serve [ARGS] starts the daemon, which logs to daemon.log, and waits until it is ready.
 func cmdServe(ts *testscript.TestScript, _ bool, args []string) {
 	var env []string
-	for _, name := range []string{"EPASSCA_DIR", "EPASSCA_PIN", "SOFTHSM2_CONF", "TMPDIR"} {
+	for _, name := range []string{"EPASSCA_DIR", "EPASSCA_PIN", "EPASSCA_DATABASE_PASSWORD", "SOFTHSM2_CONF", "TMPDIR"} {
 		if value := ts.Getenv(name); value != "" {
 			env = append(env, name+"="+value)
 		}
