@@ -23,6 +23,8 @@ type Options struct {
 	KeysDir, RootFile string
 	// StoreFile defaults to program.db in KeysDir.
 	StoreFile string
+	// Store, if it is set, takes the place of that file. The caller closes it.
+	Store program.Store
 	// These are as in program.Config.
 	RecoveryTickets, CRLOnly bool
 	Log                      *slog.Logger
@@ -30,11 +32,12 @@ type Options struct {
 
 // Service is an http.Handler for the whole of the program's origin.
 type Service struct {
-	keys  *program.Keys
-	store *boltstore.Store
-	ap    *program.AccessPoint
-	mux   *http.ServeMux
-	log   *slog.Logger
+	keys *program.Keys
+	ap   *program.AccessPoint
+	mux  *http.ServeMux
+	log  *slog.Logger
+	// opened is nil if the store is the caller's.
+	opened *boltstore.Store
 
 	mu sync.Mutex
 	// files stand in for the department's database, by PID.
@@ -63,11 +66,14 @@ func Open(ctx context.Context, o Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.store, err = boltstore.Open(cmp.Or(o.StoreFile, filepath.Join(o.KeysDir, "program.db"))); err != nil {
-		return nil, err
+	if o.Store == nil {
+		if s.opened, err = boltstore.Open(cmp.Or(o.StoreFile, filepath.Join(o.KeysDir, "program.db"))); err != nil {
+			return nil, err
+		}
+		o.Store = s.opened
 	}
 	s.ap, err = program.New(ctx, program.Config{
-		Keys: s.keys, Trust: program.Trust{Roots: roots}, Store: s.store, Title: phrases["title"],
+		Keys: s.keys, Trust: program.Trust{Roots: roots}, Store: o.Store, Title: phrases["title"],
 		Questions: questions, Identifier: program.IdentifierFunc(identify), Accept: s.accept, Notify: s.notify,
 		RecoveryTickets: o.RecoveryTickets, CRLOnly: o.CRLOnly, Log: s.log,
 	})
@@ -142,5 +148,10 @@ func (s *Service) Origin() string { return s.keys.Origin }
 
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) { s.mux.ServeHTTP(w, r) }
 
-// Close releases the store.
-func (s *Service) Close() error { return s.store.Close() }
+// Close releases the store's file, if there is one.
+func (s *Service) Close() error {
+	if s.opened == nil {
+		return nil
+	}
+	return s.opened.Close()
+}
