@@ -47,6 +47,15 @@ func printHealth(p *page, h adminapi.Health) {
 		database += fmt.Sprintf(" (%.1f GiB free)", float64(*h.DiskFree)/(1<<30))
 	}
 	p.row("database", database)
+	switch n := h.Node; {
+	case n == nil:
+	case !n.InTouch:
+		p.row("cluster", "out of touch")
+	case n.Publisher:
+		p.row("cluster", "in touch; this node publishes the CRLs")
+	default:
+		p.row("cluster", "in touch; this node does not publish the CRLs")
+	}
 	p.row("public", fmt.Sprintf("%s (listening on %s)", h.PublicURL, h.Listening["public"]))
 	p.row("epass", fmt.Sprintf("%s (listening on %s)", h.EpassURL, h.Listening["epass"]))
 	for _, name := range []string{"operators", "metrics"} {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -45,6 +46,10 @@ type Authority struct {
 	// arranging lets one change to the hierarchy be prepared at a time.
 	arranging sync.Mutex
 	watchers  atomic.Pointer[[]func(Event)]
+
+	// follower is set by Follow, and statusOnly by OpenStatusOnly.
+	follower   atomic.Pointer[cluster.Follower]
+	statusOnly bool
 }
 
 // Event tells a watcher what may have changed.
@@ -53,6 +58,8 @@ type Event struct {
 	// Hierarchy is set when an issuer, a responder or a cross-certificate came or went, and Partition when a CRL
 	// partition was opened.
 	Hierarchy, Partition bool
+	// In a cluster, AnySerial is set when more has changed than Serials lists, and CRLs when one was published.
+	AnySerial, CRLs bool
 }
 
 func newAuthority(o Options) (*Authority, error) {
@@ -62,7 +69,7 @@ func newAuthority(o Options) (*Authority, error) {
 	}
 	a := &Authority{
 		cfg: o.Config, store: o.Store, clock: o.Now, log: o.Log, profiles: profiles,
-		keys: &keyring{token: o.Token, rootToken: o.RootToken},
+		keys: &keyring{token: o.Token, rootToken: o.RootToken, shared: cluster.Of(o.Store) != nil},
 	}
 	if a.clock == nil {
 		a.clock = time.Now
@@ -100,6 +107,9 @@ func Open(ctx context.Context, o Options) (*Authority, error) {
 // Now returns the CA's time, in UTC and to the second.
 func (a *Authority) Now() time.Time { return a.clock().UTC().Truncate(time.Second) }
 
+// TokenReady returns why the token does not work, or nil.
+func (a *Authority) TokenReady() error { return a.keys.token.Ready() }
+
 // Watch has f called before the change behind each event is acknowledged. f must not block.
 func (a *Authority) Watch(f func(Event)) {
 	a.reloading.Lock()
@@ -116,7 +126,7 @@ func (a *Authority) notify(e Event) {
 
 // Commit writes c. Every change of status has to come through here, so that no cache outlives it.
 func (a *Authority) Commit(ctx context.Context, c *store.Change) error {
-	err := a.store.Commit(ctx, c)
+	err := a.store.Commit(ctx, cluster.Fenced(ctx, c))
 	if len(c.Statuses) == 0 {
 		return err
 	}

@@ -114,6 +114,8 @@ type view struct {
 	awaited *awaitedRecord
 	// serials are the certificates whose revocation changes the view.
 	serials map[store.Serial]bool
+	// version is that of the hierarchy's document.
+	version uint64
 }
 
 func (v *view) issuer(name string) *Issuer {
@@ -145,10 +147,11 @@ func (a *Authority) reload(ctx context.Context) error {
 	a.reloading.Lock()
 	defer a.reloading.Unlock()
 	var h hierarchy
-	if _, err := store.Load(ctx, a.store, kindCA, nameHierarchy, &h); err != nil {
+	doc, err := store.Load(ctx, a.store, kindCA, nameHierarchy, &h)
+	if err != nil {
 		return err
 	}
-	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}}
+	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}, version: doc.Version}
 	var failure error
 	// parse also returns the certificate's status, if it is ours.
 	parse := func(der []byte, ours bool) (*x509.Certificate, store.Status) {
@@ -173,7 +176,9 @@ func (a *Authority) reload(ctx context.Context) error {
 		if i.Revoked = status.Revoked(); Reason(status.Revocation.Reason).compromise() {
 			i.Compromised = status.Revocation
 		}
-		i.Key = a.keys.signer(r.KeyID, i.Certificate.PublicKey, r.Offline)
+		if !a.statusOnly {
+			i.Key = a.keys.signer(r.KeyID, i.Certificate.PublicKey, r.Offline)
+		}
 		for _, der := range r.Above {
 			cert, _ := parse(der, false)
 			i.above = append(i.above, cert)
@@ -200,6 +205,7 @@ func (a *Authority) reload(ctx context.Context) error {
 
 // Current returns the CA that signs new certificates, or the reason why none can.
 func (a *Authority) Current() (*Issuer, error) {
+	behind := a.InTouch() // first, so that the view is read after it
 	var i *Issuer
 	// The newest that has begun: a clock that jumped ahead and came back may have left one from the future.
 	for _, next := range a.view.Load().issuers {
@@ -210,6 +216,9 @@ func (a *Authority) Current() (*Issuer, error) {
 	if i == nil {
 		return nil, fault.New(fault.Unavailable, "no-issuer", "the issuing CA has no certificate yet").
 			WithHint("have the outside root sign issuing.csr, then run 'epassca ca import'")
+	}
+	if behind != nil {
+		return i, behind
 	}
 	return i, a.usable(i)
 }

@@ -3,18 +3,22 @@ package ca
 import (
 	"crypto"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
 	"sync"
 	"sync/atomic"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/cluster"
 )
 
 // keyring hands out one signer for each key.
 type keyring struct {
 	token, rootToken *hsm.Token
 	signers          sync.Map // key id → *tokenKey
+	// shared is set in a cluster, where another node may make a key that this token lacks.
+	shared bool
 }
 
 // tokenFor returns nil for an offline key outside init.
@@ -31,7 +35,7 @@ func (k *keyring) signer(id []byte, pub crypto.PublicKey, offline bool) crypto.S
 	if token == nil {
 		return nil
 	}
-	key, _ := k.signers.LoadOrStore(string(id), &tokenKey{token: token, id: id, pub: pub})
+	key, _ := k.signers.LoadOrStore(string(id), &tokenKey{token: token, id: id, pub: pub, shared: k.shared})
 	return key.(*tokenKey)
 }
 
@@ -48,10 +52,11 @@ func keyLabel(name string) string { return "epassca " + name }
 
 // tokenKey finds its key at first use, so that the hierarchy can be read while the token is down.
 type tokenKey struct {
-	token *hsm.Token
-	id    []byte
-	pub   crypto.PublicKey
-	found atomic.Pointer[crypto.Signer]
+	token  *hsm.Token
+	id     []byte
+	pub    crypto.PublicKey
+	found  atomic.Pointer[crypto.Signer]
+	shared bool
 }
 
 func (k *tokenKey) Public() crypto.PublicKey { return k.pub }
@@ -63,6 +68,8 @@ func (k *tokenKey) find() (crypto.Signer, error) {
 	s, err := k.token.Signer(k.id, k.pub)
 	if err == nil {
 		k.found.Store(&s)
+	} else if k.shared && errors.Is(err, hsm.ErrKeyNotFound) {
+		err = cluster.ErrKeyMissing.WithCause(err)
 	}
 	return s, err
 }

@@ -6,8 +6,10 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/config"
 )
 
@@ -32,13 +34,38 @@ func (a *Authority) delegates(issuer *Issuer) bool {
 func (a *Authority) Maintain(ctx context.Context) error {
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
+	if a.keys.shared {
+		return a.maintainShared(ctx)
+	}
 	return errors.Join(a.rollIfDue(ctx), a.renewResponders(ctx, a.keys.generate))
+}
+
+// maintainShared lets one node renew, and the others find that it has.
+func (a *Authority) maintainShared(ctx context.Context) error {
+	if !slices.ContainsFunc(a.Issuers(), a.renews) {
+		return nil
+	}
+	ctx, release, err := cluster.Exclusive(ctx, a.store, "responders")
+	if err != nil {
+		return err
+	}
+	defer release()
+	if err := a.reload(ctx); err != nil {
+		return err
+	}
+	return a.renewResponders(ctx, a.keys.generate)
+}
+
+// renews reports whether this node should renew the issuer's responder now.
+func (a *Authority) renews(issuer *Issuer) bool {
+	return a.delegates(issuer) && issuer.Key != nil && !a.Now().Before(issuer.Certificate.NotBefore) && a.responderDue(issuer) &&
+		a.lacks(issuer.Key, issuer.Name) == nil
 }
 
 func (a *Authority) renewResponders(ctx context.Context, generate keySource) error {
 	var errs []error
 	for _, issuer := range a.Issuers() {
-		if !a.delegates(issuer) || issuer.Key == nil || a.Now().Before(issuer.Certificate.NotBefore) || !a.responderDue(issuer) {
+		if !a.renews(issuer) {
 			continue
 		}
 		it, err := a.nextResponder(ctx, issuer, generate)

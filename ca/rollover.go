@@ -66,6 +66,9 @@ func (a *Authority) rollIssuing(ctx context.Context, expectCeremony bool) (Outco
 		return Outcome{}, err
 	}
 	notes := []string{"the token has new keys: back it up"}
+	if a.keys.shared {
+		notes = append(notes, "a node that has only a copy of the token is not ready until it gets a new one; status-only nodes need the new responder key")
+	}
 	if end := root.Certificate.NotAfter; end.Before(a.cfg.CA.IssuingValidity.After(midnight(a.Now()))) {
 		notes = append(notes, fmt.Sprintf("%s ends early, on %s, with %s; see 'epassca ca rollover root'", name, end.Format(time.DateOnly), root.Name))
 	}
@@ -77,10 +80,10 @@ func (a *Authority) rollIssuing(ctx context.Context, expectCeremony bool) (Outco
 }
 
 // rollsByItself reports whether the daemon can replace the issuing CA when that falls due, and gain by it
-// without losing a partner.
+// without losing a partner. In a cluster it does not, since it cannot know that a new key would reach the other nodes.
 func (a *Authority) rollsByItself(ctx context.Context, issuing *Issuer) bool {
 	root, err := a.signingRoot()
-	if !a.cfg.CA.AutoRollover || err != nil || root.Offline || issuing.Revoked {
+	if !a.cfg.CA.AutoRollover || a.keys.shared || err != nil || root.Offline || issuing.Revoked {
 		return false
 	}
 	if cut, err := a.cutOff(ctx, root); err != nil || len(cut) > 0 {

@@ -155,6 +155,10 @@ func (p *Publisher) readLog(ctx context.Context, after uint64, visit func(store.
 // issue signs the next issue of a CRL. Nobody sees it before it is on disk, so a crash cannot lead to a number
 // being used for two CRLs.
 func (p *Publisher) issue(ctx context.Context, s scope) error {
+	sequence, err := p.sequence(ctx, s)
+	if err != nil {
+		return err
+	}
 	previous := p.latest(s.name)
 	defer func() {
 		// The collector would let the heap grow to twice what a large CRL and its copy in the store took.
@@ -173,12 +177,15 @@ func (p *Publisher) issue(ctx context.Context, s scope) error {
 		return err
 	}
 	h.Size = len(h.DER)
-	err = p.store.Commit(ctx, &store.Change{
+	change := &store.Change{
 		CRLs:  []store.CRLWrite{{CRL: h.CRL, Replaces: previous.Number}},
 		Audit: []audit.Entry{p.ca.PublishEntry(ctx, h.CRL)},
-	})
-	if err != nil {
-		p.outdated.Store(true) // the write may have happened all the same
+	}
+	if sequence != nil {
+		change.Documents = []store.Document{sequence.With(sequenceRecord{h.Number})}
+	}
+	if err := p.store.Commit(ctx, change); err != nil {
+		p.outdated.Add(1) // the write may have happened all the same
 		return err
 	}
 	p.remember(h.CRL)

@@ -14,6 +14,7 @@ import (
 	"weak"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/httpcache"
@@ -29,8 +30,11 @@ type Publisher struct {
 
 	// A full CRL can take seconds, so it is built in a lane apart from the partitions.
 	narrow, wide *lane
-	// outdated is set when the store may have a CRL that published does not.
-	outdated atomic.Bool
+	// outdated rises whenever the store may have a CRL that published does not, and refreshed follows it.
+	outdated, refreshed atomic.Uint64
+	// shared is nil on a single node. In a cluster, held is set while this node is the publisher.
+	shared store.Shared
+	held   atomic.Pointer[context.Context]
 
 	mu         sync.Mutex
 	published  map[string]*published
@@ -59,35 +63,37 @@ type File struct {
 func New(ctx context.Context, authority *ca.Authority, s store.Store, cfg *config.Config, log *slog.Logger) (*Publisher, error) {
 	p := &Publisher{
 		ca: authority, store: s, cfg: cfg, log: log, narrow: newLane(false), wide: newLane(true),
-		published: map[string]*published{}, arrival: make(chan struct{}),
-	}
-	p.outdated.Store(true)
-	if _, err := p.survey(ctx); err != nil {
-		return nil, err
+		published: map[string]*published{}, arrival: make(chan struct{}), shared: cluster.Of(s),
 	}
 	authority.Watch(func(e ca.Event) {
-		if e.Hierarchy {
-			p.outdated.Store(true) // a ceremony may have brought CRLs
+		if e.Hierarchy || e.CRLs {
+			p.outdated.Add(1) // a ceremony or another node may have brought CRLs
 		}
 		p.narrow.poke()
 		p.wide.poke()
 	})
+	p.outdated.Add(1)
+	if _, err := p.survey(ctx); err != nil {
+		return nil, err
+	}
 	return p, nil
 }
 
 // refresh reads the list of CRLs from the store if that may have changed without us.
 func (p *Publisher) refresh(ctx context.Context) error {
-	if !p.outdated.Swap(false) {
+	have, want := p.refreshed.Load(), p.outdated.Load()
+	if have == want {
 		return nil
 	}
 	crls, err := p.store.CRLs(ctx)
 	if err != nil {
-		p.outdated.Store(true)
+		return err
 	}
 	for _, crl := range crls {
 		p.remember(crl)
 	}
-	return err
+	p.refreshed.CompareAndSwap(have, want)
+	return nil
 }
 
 func (p *Publisher) remember(crl store.CRL) {
@@ -126,6 +132,9 @@ const firstIssueWait = 4 * time.Second
 
 // File returns the named CRL.
 func (p *Publisher) File(ctx context.Context, name string) (*File, error) {
+	if err := p.ca.InTouch(); err != nil {
+		return nil, err
+	}
 	if err := p.refresh(ctx); err != nil {
 		return nil, err
 	}

@@ -119,12 +119,14 @@ type lane struct {
 	// busy is held while issuing, and guards exported: the number of each CRL in the export directory.
 	busy     sync.Mutex
 	exported map[string]uint64
+	// waits, under busy too, holds the CRLs that this node has left to another.
+	waits map[string]wait
 	// failure is what went wrong in the latest pass.
 	failure atomic.Pointer[error]
 }
 
 func newLane(wide bool) *lane {
-	return &lane{wide: wide, wake: make(chan struct{}, 1), exported: map[string]uint64{}}
+	return &lane{wide: wide, wake: make(chan struct{}, 1), exported: map[string]uint64{}, waits: map[string]wait{}}
 }
 
 func (l *lane) poke() {
@@ -143,6 +145,16 @@ func (p *Publisher) laneOf(s scope) *lane {
 
 // Run issues CRLs as they fall due, until ctx ends. What fails is tried again each second.
 func (p *Publisher) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	if p.shared != nil {
+		wg.Go(func() { p.compete(ctx) })
+	}
+	p.Mirror(ctx)
+	wg.Wait()
+}
+
+// Mirror is Run without competing to publish. On a node with no CA key it only follows and exports the CRLs.
+func (p *Publisher) Mirror(ctx context.Context) {
 	var wg sync.WaitGroup
 	for _, l := range []*lane{p.narrow, p.wide} {
 		wg.Go(func() {
@@ -195,10 +207,14 @@ func (p *Publisher) pass(ctx context.Context, l *lane) error {
 	routines := 0
 	for _, level := range []urgency{urgent, routine} {
 		for _, s := range scopes {
-			if s.issuer.Key == nil || p.due(s, p.ca.Now()) != level || ctx.Err() != nil {
+			if s.issuer.Key == nil || p.due(s, p.ca.Now()) != level || ctx.Err() != nil || !p.ours(l, s) {
 				continue
 			}
 			err := p.issue(ctx, s)
+			if p.overtaken(err) {
+				l.poke()
+				return first // what else is due has to be looked at again
+			}
 			note(s, err)
 			if level == routine && err == nil {
 				if routines++; routines == routineBatch {
@@ -247,6 +263,19 @@ func (p *Publisher) force(ctx context.Context, s scope) error {
 	if s.kind == ca.DeltaCRL && p.latest(s.sibling(ca.FullCRL)).Number == 0 {
 		return errors.New("a delta CRL needs a full CRL first")
 	}
+	if p.shared != nil {
+		return p.forceShared(ctx, l, s)
+	}
+	if err := p.awaitNextSecond(ctx, s); err != nil {
+		return err
+	}
+	if err := p.issue(ctx, s); err != nil {
+		return err
+	}
+	return p.export(ctx, l, s.name)
+}
+
+func (p *Publisher) awaitNextSecond(ctx context.Context, s scope) error {
 	for p.tooSoon(s, p.ca.Now()) {
 		select {
 		case <-nextSecond():
@@ -254,8 +283,5 @@ func (p *Publisher) force(ctx context.Context, s scope) error {
 			return ctx.Err()
 		}
 	}
-	if err := p.issue(ctx, s); err != nil {
-		return err
-	}
-	return p.export(ctx, l, s.name)
+	return nil
 }

@@ -166,6 +166,10 @@ func (s *Service) load(ctx context.Context, n name) (a *account, exists bool, er
 		}
 		// A rotation, perhaps on another node, may have brought the record's key or retired it.
 		if a, err = s.repo.openAccount(keys, record); err == nil || !s.repo.superseded(ctx, keys) {
+			// Even what did open is refused, or the answer would tell an account from its decoy.
+			if missing := s.LacksKey(); missing != nil {
+				return nil, false, missing
+			}
 			return a, exists, err
 		}
 	}

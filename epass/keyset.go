@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -66,6 +68,12 @@ func (r *repository) findKeys(ctx context.Context) (_ *keySet, err error) {
 	for _, k := range keys.record.Keys {
 		if k.Retired.IsZero() {
 			key, err := k.Find(r.token)
+			if errors.Is(err, hsm.ErrKeyNotFound) && cluster.Of(r.store) != nil {
+				missing := *cluster.ErrKeyMissing
+				missing.Message = "this node's token lacks the key " + k.Name
+				r.missing.Store(&missing)
+				return nil, &missing
+			}
 			if err != nil {
 				return nil, err
 			}
@@ -87,6 +95,7 @@ func (r *repository) adopt(keys *keySet) error {
 		keys.decoys = append(keys.decoys, decoy)
 	}
 	r.keys.Store(keys)
+	r.missing.Store(nil)
 	return nil
 }
 
@@ -125,4 +134,12 @@ func (s *Service) commitSealed(ctx context.Context, keys *keySet, change *store.
 		}
 	}
 	return err
+}
+
+// LacksKey returns an error while this node cannot open accounts because another has made a new repository key.
+func (s *Service) LacksKey() error {
+	if missing := s.repo.missing.Load(); missing != nil {
+		return missing
+	}
+	return nil
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/wire"
 )
@@ -106,6 +107,8 @@ type repository struct {
 	// keys is replaced, never changed, and only under reloading.
 	keys      atomic.Pointer[keySet]
 	reloading sync.Mutex
+	// missing is set while the store names a key that the token lacks.
+	missing atomic.Pointer[fault.Error]
 	// arranging lets this node prepare one change to the list of keys at a time.
 	arranging sync.Mutex
 }

@@ -17,7 +17,7 @@ type Answer struct {
 
 	from                   *issuer
 	thisUpdate, nextUpdate time.Time
-	everChanged            bool
+	everChanged, final     bool
 	refreshAt              time.Time
 	refreshing             atomic.Bool
 }

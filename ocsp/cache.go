@@ -127,3 +127,9 @@ func (c *cache) invalidate(serials []store.Serial) {
 		c.remove(serial)
 	}
 }
+
+func (c *cache) clear() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.slots, c.size = map[store.Serial][]*slot{}, 0
+}

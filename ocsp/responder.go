@@ -45,6 +45,9 @@ func New(authority *ca.Authority, s store.Store, cfg config.OCSP, log *slog.Logg
 	r.loadIssuers()
 	authority.Watch(func(e ca.Event) {
 		r.cache.invalidate(e.Serials)
+		if e.AnySerial {
+			r.cache.clear()
+		}
 		if e.Hierarchy {
 			r.loadIssuers()
 		}
@@ -59,6 +62,10 @@ func (r *Responder) Respond(der []byte) *Answer {
 	if err != nil {
 		return malformed
 	}
+	// This comes before anything is read from memory, so that a node which wakes from a pause is right at once.
+	if r.ca.InTouch() != nil {
+		return r.respondOutOfTouch(req)
+	}
 	if len(req.CertIDs) == 1 && req.Nonce == nil {
 		return r.respondCached(req.CertIDs[0])
 	}
@@ -67,6 +74,17 @@ func (r *Responder) Respond(der []byte) *Answer {
 		return r.refuse(err)
 	}
 	return answer
+}
+
+// respondOutOfTouch repeats only what no missed change can have made wrong: a revocation that is for good.
+func (r *Responder) respondOutOfTouch(req ocspwire.Request) *Answer {
+	if len(req.CertIDs) == 1 && req.Nonce == nil {
+		id := req.CertIDs[0]
+		if answer := r.cache.get(serialOf(id), id.Raw); answer.usable(r.issuerOf(id), r.ca.Now()) && answer.final {
+			return answer
+		}
+	}
+	return tryLater
 }
 
 func (r *Responder) respondCached(id ocspwire.CertID) *Answer {
@@ -213,7 +231,8 @@ func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []
 	if err != nil {
 		return nil, err
 	}
-	return &Answer{DER: der, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0 || singles[0].Status != ocspwire.Good}, nil
+	final := statuses[0].Revoked() && ca.Reason(statuses[0].Revocation.Reason) != ca.CertificateHold
+	return &Answer{DER: der, final: final, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0 || singles[0].Status != ocspwire.Good}, nil
 }
 
 // refuse returns the unsigned response for err.

@@ -44,9 +44,12 @@ type Backend struct {
 
 // Ready returns why the appliance cannot issue now, or nil.
 func (b *Backend) Ready(ctx context.Context) error {
+	if err := b.CA.InTouch(); err != nil {
+		return err
+	}
 	_, storeErr := b.Store.StatusHead(ctx)
 	_, issuerErr := b.CA.Current()
-	return config.First(b.Token.Ready(), storeErr, issuerErr)
+	return config.First(b.Token.Ready(), storeErr, issuerErr, b.neededKey())
 }
 
 // Op is an operation that takes In and gives Out.
@@ -74,7 +77,7 @@ func define[In, Out any](name string, handle func(context.Context, *Backend, In)
 			return err
 		}
 		defer release()
-		out, err := handle(WithProgress(v.ctx, func(done, total int) {
+		out, err := handle(WithProgress(v.work, func(done, total int) {
 			_ = v.recheck() // it ends the context, and so the work before its next step
 			extendWrite(v.w)
 			v.w.Header().Set(progressHeader, fmt.Sprint(done, total))
@@ -102,7 +105,7 @@ func defineDownload[In any](name string, handle func(context.Context, *Backend, 
 			return err
 		}
 		defer release()
-		return handle(v.ctx, v.Backend, in, download{v})
+		return handle(v.work, v.Backend, in, download{v})
 	}
 	return Download[In]{name}
 }

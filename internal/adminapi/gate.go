@@ -10,6 +10,7 @@ import (
 
 	"github.com/epassca/epassca/internal/access"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/problem"
 )
@@ -55,6 +56,8 @@ type visit struct {
 	// ctx ends, with the reason as its cause, when the caller loses the right to go on.
 	ctx    context.Context
 	cancel context.CancelCauseFunc
+	// work is ctx, with the fence of any lock that the operation holds.
+	work context.Context
 	// begun is set once some of the result has been sent.
 	begun bool
 }
@@ -85,7 +88,7 @@ func (b *Backend) Handler() http.Handler {
 		}
 		f := fault.As(err)
 		denied := f != nil && (f.Kind == fault.Denied || f.Kind == fault.Unauthenticated)
-		if (denied || !permissions[v.operation].reads) && !errors.Is(err, access.ErrApprovalRequired) {
+		if (denied || !permissions[v.operation].reads) && !errors.Is(err, access.ErrApprovalRequired) && !errors.Is(err, cluster.ErrOutOfTouch) {
 			b.logRefusal(r.Context(), v.who.Actor, admitted, v.operation, err)
 		}
 		if v.begun {
@@ -116,6 +119,14 @@ func (v *visit) serve() error {
 		return fault.New(fault.Denied, "browser-denied", "the operators' API takes no request from a web page")
 	}
 	v.ctx, v.cancel = context.WithCancelCause(context.WithValue(audit.WithActor(v.r.Context(), v.who.Actor), callerKey{}, v.who))
+	v.work = v.ctx
+	// An operator may have used another node a moment ago. Status is for finding out what is wrong.
+	if v.operation != "status" {
+		if err := v.CA.CatchUp(v.ctx); err != nil {
+			v.cancel(nil)
+			return err
+		}
+	}
 	watched := make(chan struct{})
 	defer func() { v.cancel(nil); <-watched }()
 	go func() {
@@ -173,7 +184,12 @@ func (v *visit) clear(in any) (release func(), err error) {
 	}
 	if s.exclusive {
 		v.quorumChanging.Lock()
-		release = v.quorumChanging.Unlock
+		ctx, unlock, err := cluster.Exclusive(v.ctx, v.Store, "quorum")
+		if release = func() { unlock(); v.quorumChanging.Unlock() }; err != nil {
+			release()
+			return nil, err
+		}
+		v.work = ctx
 	}
 	err = v.recheck() // the caller may have taken its time over the body
 	if err == nil && len(s.doomed) > 0 {

@@ -43,6 +43,8 @@ type Health struct {
 	ProgramNotAfter  time.Time `json:"program_not_after,omitzero"`
 	CrossNotAfter    time.Time `json:"cross_not_after,omitzero"`
 	Warnings         []string  `json:"warnings"`
+	// Node is set in a cluster.
+	Node *Node `json:"node,omitempty"`
 }
 
 // Working is the state of a part that has no fault.
@@ -156,6 +158,9 @@ func (b *Backend) Health(ctx context.Context) (h Health, err error) {
 	}
 	if b.Config.Epass.TLSCertificate != "" && v.ListenerNotAfter.Sub(now) < listenerWarning {
 		h.warnf("epass.tls_certificate ends on %s; replace the file", v.ListenerNotAfter.Format(time.DateOnly))
+	}
+	if err := b.addNode(&h); err != nil {
+		return h, err
 	}
 	if h.Counts, err = b.Store.Counts(ctx); err != nil {
 		return h, err

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/hex"
+	"errors"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
@@ -81,6 +82,9 @@ func (s *Sealer) credential(ctx context.Context) (credential, error) {
 		if err == nil {
 			err = s.adoptKey(ctx, doc, id, pub)
 		}
+		if errors.Is(err, store.ErrStale) { // another node came first
+			err = errors.Join(err, s.Token.DestroyKey(id))
+		}
 		if err != nil {
 			return credential{}, err
 		}
@@ -95,7 +99,7 @@ func (s *Sealer) credential(ctx context.Context) (credential, error) {
 	if err != nil {
 		return credential{}, err
 	}
-	if s.due(c) {
+	if s.stillDue(ctx, c) {
 		system := audit.WithActor(ctx, audit.System)
 		if c, err = s.CA.SignAudit(system, pub); err != nil {
 			return credential{}, err

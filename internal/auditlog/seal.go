@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -76,7 +77,11 @@ type Options struct {
 // Sealer signs checkpoints. It is safe for concurrent use, and several may share a store.
 type Sealer struct {
 	Options
-	halted atomic.Pointer[error]
+	halted   atomic.Pointer[error]
+	lacksKey atomic.Bool
+	// Attend sets these: alone is closed once no node that started earlier is running.
+	alone  chan struct{}
+	joined time.Time
 
 	// turn is a lock that a caller can give up waiting for. It guards the rest.
 	turn chan struct{}
@@ -122,7 +127,12 @@ func (s *Sealer) inTurn(ctx context.Context, f func() error) error {
 // Seal returns a checkpoint that covers every entry which was committed before the call.
 func (s *Sealer) Seal(ctx context.Context) (c *Checkpoint, err error) {
 	err = s.inTurn(ctx, func() error {
-		return store.Retry(func() (err error) { c, err = s.seal(ctx); return err })
+		if err := s.settleInheritance(ctx); err != nil {
+			return err
+		}
+		err := store.Retry(func() (err error) { c, err = s.seal(ctx); return err })
+		s.lacksKey.Store(errors.Is(err, errLacksKey))
+		return err
 	})
 	return c, err
 }
@@ -191,6 +201,9 @@ func (s *Sealer) catchUp(ctx context.Context, head headRecord) (err error) {
 		return broken("the stored checkpoint is not genuine: %v", err)
 	}
 	if _, err := s.tokenKey(head.KeyID, cert.PublicKey); errors.Is(err, hsm.ErrKeyNotFound) || fault.Code(err) == "key-mismatch" {
+		if s.CA.CatchUp(ctx) == nil && s.madeElsewhere(cert) {
+			return errLacksKey
+		}
 		return ErrBroken.WithCause(errForeignKey)
 	} else if err != nil {
 		return err

@@ -29,7 +29,9 @@ func (a *Appliance) openAudit(b *adminapi.Backend) error {
 	if err := b.Audit.Start(context.Background()); err != nil {
 		return err
 	}
+	leave := b.Audit.Attend()
 	a.opened.add(func() error {
+		defer leave()
 		ctx, cancel := context.WithTimeout(context.Background(), lastSealTime)
 		defer cancel()
 		b.FlushRefusals(ctx, true)

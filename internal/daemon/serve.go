@@ -51,6 +51,11 @@ func (a *Appliance) Serve(ctx context.Context) error {
 	if issuer, err := a.CA.Current(); issuer == nil {
 		return err
 	}
+	stop, err := a.CA.Follow(ctx)
+	if err != nil {
+		return err
+	}
+	a.opened.add(func() error { stop(); return nil }) // requests that drain, and the last checkpoint, still need it
 	b, err := a.backend(ctx)
 	if err != nil {
 		return err
@@ -67,6 +72,15 @@ func (a *Appliance) Serve(ctx context.Context) error {
 	} else if err != nil {
 		a.log.Error("maintenance failed", "error", err)
 	}
+	return a.run(ctx, listeners, []any{"public", b.Listening["public"], "epass", b.Listening["epass"]},
+		b.CRLs.Run, a.writes.watch, a.watchPIN,
+		func(ctx context.Context) { a.runAudit(ctx, b) },
+		func(ctx context.Context) { a.runRepository(ctx, b) },
+		func(ctx context.Context) { a.keepMaintaining(ctx, identity) })
+}
+
+// run serves the listeners and runs the jobs until ctx ends. The addresses are for the log.
+func (a *Appliance) run(ctx context.Context, listeners []listener, addresses []any, jobs ...func(context.Context)) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	for _, l := range listeners {
 		tasks.Go(func() error {
@@ -86,17 +100,14 @@ func (a *Appliance) Serve(ctx context.Context) error {
 			return nil
 		})
 	}
-	tasks.Go(func() error { b.CRLs.Run(ctx); return nil })
-	tasks.Go(func() error { a.runAudit(ctx, b); return nil })
-	tasks.Go(func() error { a.runRepository(ctx, b); return nil })
-	tasks.Go(func() error { a.keepMaintaining(ctx, identity); return nil })
-	tasks.Go(func() error { a.writes.watch(ctx); return nil })
-	tasks.Go(func() error { a.watchPIN(ctx); return nil })
+	for _, job := range jobs {
+		tasks.Go(func() error { job(ctx); return nil })
+	}
 	a.notify("READY=1")
-	a.log.Info("ready", "public", b.Listening["public"], "epass", b.Listening["epass"], "dir", a.Config.Path("."))
+	a.log.Info("ready", append(addresses, "dir", a.Config.Path("."))...)
 	<-ctx.Done()
 	a.notify("STOPPING=1")
-	err = tasks.Wait()
+	err := tasks.Wait()
 	a.log.Info("stopped")
 	return err
 }

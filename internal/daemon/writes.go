@@ -24,6 +24,9 @@ type watchedStore struct {
 	failures atomic.Uint64
 }
 
+// Unwrap lets cluster.Of see whether the store is shared.
+func (s *watchedStore) Unwrap() store.Store { return s.Store }
+
 // Commit implements store.Store.
 func (s *watchedStore) Commit(ctx context.Context, c *store.Change) error {
 	err := s.Store.Commit(ctx, c)

@@ -22,6 +22,8 @@ type Metrics struct {
 	backend   *adminapi.Backend
 	public    *public.Counters
 	responses *prometheus.CounterVec
+	// ready stands in for backend on a status-only node.
+	ready func(context.Context) error
 }
 
 // New takes a context that carries the daemon's vitals.
@@ -29,6 +31,13 @@ func New(ctx context.Context, b *adminapi.Backend, counters *public.Counters) *M
 	return &Metrics{ctx: ctx, backend: b, public: counters, responses: prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: "epassca_epass_responses_total", Help: "Responses of the epass listener, by HTTP status.",
 	}, []string{"code"})}
+}
+
+// NewStatusOnly collects from a node that has only the public listener.
+func NewStatusOnly(ready func(context.Context) error, counters *public.Counters) *Metrics {
+	m := New(context.Background(), nil, counters)
+	m.ready = ready
+	return m
 }
 
 // CountEpass counts the responses of the epass listener. It does not tell routes apart, since the moment at which a
@@ -60,12 +69,21 @@ func (m *Metrics) Collect(to chan<- prometheus.Metric) {
 	}
 	out.counter("crl_requests_total", "Requests for a CRL that were answered with it or with 304.", m.public.CRLs())
 
+	if m.backend == nil {
+		out.flag("ready", "Whether /readyz answers 200.", m.ready(m.ctx) == nil)
+		return
+	}
 	h, err := m.backend.Health(m.ctx)
 	out.flag("ready", "Whether /readyz answers 200.", h.Ready)
 	out.flag("token_up", "Whether the token works.", h.Token == adminapi.Working)
 	out.flag("database_writable", "Whether writes to the database work.", h.Writes == adminapi.Working)
 	out.flag("database_readable", "Whether this scrape could read the database.", err == nil)
 	out.counter("database_write_failures_total", "Changes that the database could not write.", h.FailedWrites)
+	if n := h.Node; n != nil {
+		out.flag("cluster_in_touch", "Whether this node has seen the database within the last second.", n.InTouch)
+		out.flag("cluster_crl_publisher", "Whether this node publishes the CRLs.", n.Publisher)
+		out.gauge("cluster_missing_keys", "Keys of the cluster that this node's token lacks.", float64(n.MissingKeys))
+	}
 	if h.DiskFree != nil {
 		out.gauge("disk_free_bytes", "Room on the database's file system.", float64(*h.DiskFree))
 	}
