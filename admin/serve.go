@@ -14,7 +14,7 @@ func init() { register(serveCommand) }
 
 func serveCommand(a *app) *cobra.Command {
 	var publicListen, epassListen, metricsListen string
-	var supervised bool
+	var supervised, statusOnly bool
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the appliance",
@@ -41,12 +41,18 @@ The other commands reach it through the socket in its directory.`,
 				cfg.Metrics.Listen = metricsListen
 			}
 			open := daemon.Open
+			if statusOnly {
+				open = daemon.OpenStatusOnly
+			}
 			if supervised {
-				open = daemon.OpenSupervised
+				open = daemon.Supervised(open)
 			}
 			appliance, err := open(cmd.Context(), cfg, a.secretPrompt(cmd.Context()), daemon.NewLogger(a.stderr, cfg.Log))
 			if err != nil {
 				return err
+			}
+			if statusOnly {
+				return errors.Join(appliance.ServeStatus(cmd.Context()), appliance.Close())
 			}
 			return errors.Join(appliance.Serve(cmd.Context()), appliance.Close())
 		},
@@ -56,6 +62,8 @@ The other commands reach it through the socket in its directory.`,
 	cmd.Flags().Var(parsed(&epassListen, "address", "", address), "epass-listen", "bind this in place of epass.listen")
 	cmd.Flags().Var(parsed(&metricsListen, "address", "", address), "metrics-listen", "bind this in place of metrics.listen")
 	cmd.Flags().BoolVar(&supervised, "supervised", false, "something restarts the daemon: once the PIN is refused, do not start until pin.refused is removed")
+	cmd.Flags().BoolVar(&statusOnly, "status-only", false, "serve only OCSP, CRLs and CA certificates, from a cluster's database and with no CA key")
+	cmd.MarkFlagsMutuallyExclusive("status-only", "epass-listen")
 	return cmd
 }
 

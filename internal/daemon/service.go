@@ -34,16 +34,25 @@ func pinFile(cfg *config.Config) string {
 	return cfg.Path(cfg.Token.PINFile)
 }
 
-// OpenSupervised is Open for a daemon that is restarted whenever it fails. Once the token has refused the PIN, now or
+// Opener is Open or OpenStatusOnly.
+type Opener = func(context.Context, *config.Config, Prompt, *slog.Logger) (*Appliance, error)
+
+// Supervised returns open for a daemon that is restarted whenever it fails. Once the token has refused the PIN, now or
 // later, no further start sends one until an operator says so. Restarts would otherwise lock the token in seconds.
-func OpenSupervised(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (*Appliance, error) {
+func Supervised(open Opener) Opener {
+	return func(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (*Appliance, error) {
+		return openSupervised(ctx, open, cfg, prompt, log)
+	}
+}
+
+func openSupervised(ctx context.Context, open Opener, cfg *config.Config, prompt Prompt, log *slog.Logger) (*Appliance, error) {
 	mark := cfg.Path(refusedFile)
 	hint := "correct or unlock the PIN, then run: rm " + shellWord(mark)
 	if info, err := os.Lstat(mark); err == nil {
 		return nil, fault.New(fault.Denied, "pin-refused-earlier", "the token refused the PIN at %s, so it is not tried again",
 			info.ModTime().UTC().Format(time.RFC3339)).WithHint("%s", hint)
 	}
-	a, err := Open(ctx, cfg, prompt, log)
+	a, err := open(ctx, cfg, prompt, log)
 	if errors.Is(err, hsm.ErrPIN) {
 		return nil, errors.Join(fault.As(err).WithHint("%s", hint), markRefused(cfg))
 	} else if err != nil {
