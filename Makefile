@@ -33,7 +33,7 @@ test: lint
 BENCH ?= .
 bench:
 	@scripts/setup bench
-	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m -p 1 ./softhsm-test/bench ./softhsm-test/faults
+	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m -p 1 ./softhsm-test/bench ./softhsm-test/faults ./softhsm-test/cluster
 
 # Filling a million accounts takes about a quarter of an hour and 20 GB, so SCALE_DIR keeps them for the next run.
 SCALE_DIR ?= local/scale
@@ -41,10 +41,12 @@ scale:
 	@scripts/setup test
 	go test -run '^$$' -bench Scale -benchtime 1x -timeout 2h ./softhsm-test/bench -args -scale-dir $(abspath $(SCALE_DIR))
 
-# The kill test at full length. SEED repeats the moments of an earlier run.
+# The kill test and the cluster's chaos test at full length. SEED repeats the moments of an earlier run.
 KILLS ?= 200
+ROUNDS ?= 4
 soak:
-	@scripts/setup run
+	@scripts/setup test
+	go test -count=1 -timeout 30m -v -run '^TestChaos$$' ./softhsm-test/cluster -args -rounds $(ROUNDS) -seed $(or $(SEED),$$(date +%s))
 	go test -count=1 -timeout 30m -v -run '^TestKills$$' ./softhsm-test/faults -args -kills $(KILLS) -seed $(or $(SEED),$$(date +%s))
 
 package: build
