@@ -94,7 +94,7 @@ func (s *statusChange) one(ctx context.Context, a *app, arg string) error {
 		return err
 	}
 	if !s.DryRun && !s.yes && interactive() && s.reason != ca.RemoveFromCRL {
-		if c, err := call(ctx, a, adminapi.CertShow, target); err == nil && ca.CertifiesCA(c.Profile) {
+		if c, err := call(ctx, a, adminapi.CertShow, target); err == nil && ca.Certifies(c.Profile) {
 			if err := a.confirm(ctx, "%s is a CA, and every certificate under it will be refused. Go on?", c.Subject); err != nil {
 				return err
 			}

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -67,11 +68,15 @@ func printHealth(p *page, h adminapi.Health) {
 	p.row("accounts", h.Counts.Accounts)
 	p.row("programs", h.Programs)
 	crls := fmt.Sprintf("%d, all valid until at least %s", h.CRLs, timeOf(h.NextUpdate))
+	if !h.NextUpdate.IsZero() && h.NextUpdate.Before(time.Now()) {
+		crls = fmt.Sprintf("%d, of which the first LAPSED at %s", h.CRLs, timeOf(h.NextUpdate))
+	}
 	if h.CRLsBehind > 0 {
 		crls += fmt.Sprintf("; %d behind a revocation", h.CRLsBehind)
 	}
 	p.row("CRLs", crls)
 	p.row("audit entries", h.Counts.AuditEntries)
+	p.row("last backup", timeOf(h.LastBackup))
 	p.linef("")
 	printCAs(p, h.CAs)
 	if len(h.Warnings) > 0 {

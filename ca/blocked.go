@@ -17,6 +17,9 @@ const kindBlockedKey = "blocked-key"
 // blockedKey is kept under the SHA-256 of the SubjectPublicKeyInfo.
 type blockedKey struct {
 	Serial string `json:"serial"`
+	// Binding is set if only an administrator could have revoked that certificate. Other blocks do not stop an
+	// operator's or a partner's key, or an officer could veto either with a request that is no secret.
+	Binding bool `json:"binding,omitempty"`
 }
 
 func (a *Authority) blockKey(ctx context.Context, change *store.Change, c store.Certificate) error {
@@ -24,21 +27,23 @@ func (a *Authority) blockKey(ctx context.Context, change *store.Change, c store.
 	if err != nil {
 		return nil //nolint:nilerr // a record that cannot be read must not stand in the way of its revocation
 	}
-	doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(cert.RawSubjectPublicKeyInfo), new(blockedKey))
+	var known blockedKey
+	doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(cert.RawSubjectPublicKeyInfo), &known)
 	same := func(d store.Document) bool { return d.Kind == doc.Kind && d.Name == doc.Name }
-	if err == nil && doc.Version == 0 && !slices.ContainsFunc(change.Documents, same) {
-		change.Documents = append(change.Documents, doc.With(blockedKey{c.Serial.String()}))
+	binding := BuiltIn(c.Profile) || c.Profile == profileOperator
+	if err == nil && (doc.Version == 0 || (binding && !known.Binding)) && (binding || !slices.ContainsFunc(change.Documents, same)) {
+		change.Documents = append(slices.DeleteFunc(change.Documents, same), doc.With(blockedKey{c.Serial.String(), binding}))
 	}
 	return err
 }
 
-func (a *Authority) checkNotBlocked(ctx context.Context, key any) error {
+func (a *Authority) checkNotBlocked(ctx context.Context, key any, onlyBinding bool) error {
 	spki, err := x509.MarshalPKIXPublicKey(key)
 	if err != nil {
 		return err
 	}
 	var blocked blockedKey
-	if doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(spki), &blocked); err != nil || doc.Version == 0 {
+	if doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(spki), &blocked); err != nil || doc.Version == 0 || (onlyBinding && !blocked.Binding) {
 		return err
 	}
 	return fault.New(fault.Invalid, "compromised-key", "compromised key: the certificate %s was revoked for a compromise of this key", blocked.Serial).

@@ -112,7 +112,7 @@ func (a *Authority) IssueCross(ctx context.Context, r CrossOrder) (_ Outcome, me
 	if err != nil {
 		return Outcome{}, nil, err
 	}
-	if err := a.checkNotBlocked(ctx, p.key); err != nil {
+	if err := a.checkNotBlocked(ctx, p.key, true); err != nil {
 		return Outcome{}, nil, err
 	}
 	root, err := a.signingRoot()

@@ -98,7 +98,7 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 	if err := CheckRequest(r.CSR); err != nil {
 		return nil, err
 	}
-	if err := a.checkNotBlocked(ctx, r.CSR.PublicKey); err != nil {
+	if err := a.checkNotBlocked(ctx, r.CSR.PublicKey, false); err != nil {
 		return nil, err
 	}
 	validity := p.validity

@@ -157,7 +157,8 @@ func namesFor(p *profile, r Request, subject []byte, emails []string) (names Nam
 	// TLS clients look at alternative names only.
 	if slices.Contains(p.extended, x509.ExtKeyUsageServerAuth) && len(names["dns"])+len(names["ip"]) == 0 {
 		host := HostNames(parsed.CommonName)
-		if !(host["ip"] != nil && slices.Contains(p.names, "ip")) && !(dnsName(parsed.CommonName) != "" && slices.Contains(p.names, "dns")) {
+		usable := (host["ip"] != nil && slices.Contains(p.names, "ip")) || (dnsName(parsed.CommonName) != "" && slices.Contains(p.names, "dns"))
+		if !usable {
 			return nil, nil, badName("a server certificate needs a DNS name or an IP address, and the request has none").
 				WithHint("give one with --dns or --ip")
 		}

@@ -11,12 +11,17 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
+const profileOperator = "operator"
+
 // SignOperator signs a certificate of the operator profile. The caller has had proof of the key, and commits the
 // certificate with its IssueEntry.
 func (a *Authority) SignOperator(ctx context.Context, name string, pub crypto.PublicKey) (store.Certificate, error) {
-	p := a.profiles["operator"]
+	p := a.profiles[profileOperator]
 	if p == nil || p.baseName == nil || !slices.Contains(p.extended, x509.ExtKeyUsageClientAuth) {
 		return store.Certificate{}, fault.New(fault.Conflict, "unknown-profile", "operators need [profiles.operator] in the configuration, with a base_name and clientAuth")
+	}
+	if err := a.checkNotBlocked(ctx, pub, true); err != nil {
+		return store.Certificate{}, err
 	}
 	signed, err := a.sign(ctx, p, pub, dn.AppendCN(p.baseName, name), nil, p.validity)
 	if err != nil {

@@ -173,11 +173,6 @@ func missingPolicies(wanted, held []x509.OID) []x509.OID {
 // BuiltIn reports whether a profile is that of a CA, or of a certificate that the appliance issues to itself.
 func BuiltIn(profile string) bool { return slices.Contains(builtInProfiles, profile) }
 
-// CertifiesCA reports whether a profile is that of a certificate which a root gives to another CA.
-func CertifiesCA(profile string) bool {
-	return profile == profileIssuing || profile == profileLink || profile == profileCross
-}
-
 // OperatorProfiles returns the names of the profiles that operators may issue under.
 func OperatorProfiles(cfg *config.Config) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(cfg.Profiles)), func(name string) bool {

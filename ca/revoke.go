@@ -80,7 +80,7 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 	case c.Profile == profileRoot:
 		return false, fault.New(fault.Invalid, "root-not-revocable", "a root cannot be revoked: relying parties have to stop trusting it").
 			WithHint("replace it with 'epassca ca rollover root'")
-	case reason == CACompromise && !CertifiesCA(c.Profile):
+	case reason == CACompromise && !Certifies(c.Profile):
 		return false, fault.New(fault.Invalid, "bad-reason", "cACompromise is for CA certificates, and %s is not one", c.Serial).
 			WithHint("use keyCompromise")
 	case reason == RemoveFromCRL && !c.Revoked(), c.Revoked() && reason == was:

@@ -87,7 +87,15 @@ func TestCompromisedKeyIsNeverCertifiedAgain(t *testing.T) {
 	must(t, f.CA.Commit(t.Context(), &change))
 	_, err := f.CA.Issue(t.Context(), request)
 	refused(t, err, "compromised-key", change.Statuses[0].Serial.String())
+
+	// An officer could do the above, so it does not bind a partner or an operator. An administrator's act does.
+	out, _, err := f.CA.IssueCross(t.Context(), crossOrder(request.CSR.Raw, ""))
+	must(t, err)
+	_, _, err = f.CA.SetStatus(t.Context(), store.SerialOf(parse(t, out.Certificate).SerialNumber), ca.CACompromise)
+	must(t, err)
 	_, _, err = f.CA.IssueCross(t.Context(), crossOrder(request.CSR.Raw, ""))
+	refused(t, err, "compromised-key", "")
+	_, err = f.CA.SignOperator(t.Context(), "someone", request.CSR.PublicKey)
 	refused(t, err, "compromised-key", "")
 }
 

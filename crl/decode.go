@@ -56,8 +56,12 @@ func (f *File) First(n int, visit func(store.Serial, store.Revocation)) error {
 		var entry cryptobyte.String
 		var serial []byte
 		var r store.Revocation
-		if !entries.ReadASN1(&entry, tag.SEQUENCE) || !entry.ReadASN1Integer(&serial) ||
-			!(entry.PeekASN1Tag(tag.UTCTime) && entry.ReadASN1UTCTime(&r.At) || entry.ReadASN1GeneralizedTime(&r.At)) {
+		ok := entries.ReadASN1(&entry, tag.SEQUENCE) && entry.ReadASN1Integer(&serial)
+		readTime := entry.ReadASN1GeneralizedTime
+		if entry.PeekASN1Tag(tag.UTCTime) {
+			readTime = entry.ReadASN1UTCTime
+		}
+		if !ok || !readTime(&r.At) {
 			return errMalformed
 		}
 		if reason, ok := bytes.CutPrefix(entry, []byte(reasonExtension)); ok && len(reason) == 1 {

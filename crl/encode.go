@@ -52,7 +52,8 @@ const reasonExtension = "\x30\x0c\x30\x0a\x06\x03\x55\x1d\x15\x04\x03\x0a\x01"
 // add appends an entry. A serial has at most 20 bytes, so every length fits in one.
 func (l *list) add(serial store.Serial, r store.Revocation) {
 	start := len(l.buf)
-	b := append(l.buf, byte(tag.SEQUENCE), 0, byte(tag.INTEGER), byte(len(serial)))
+	b := l.buf
+	b = append(b, byte(tag.SEQUENCE), 0, byte(tag.INTEGER), byte(len(serial)))
 	if serial[0] >= 0x80 {
 		b[start+3]++
 		b = append(b, 0)

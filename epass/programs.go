@@ -150,14 +150,14 @@ func (s *Service) editProgram(ctx context.Context, name, action string, edit fun
 		if err != nil || p == nil {
 			return err
 		}
-		change.Documents = []store.Document{doc.With(programRecord{Format: format, Program: *p})}
+		change.Documents = append(change.Documents, doc.With(programRecord{Format: format, Program: *p}))
 		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), action, audit.Detail{
 			"name": name, "origin": p.Origin, "recovery_tickets": strconv.FormatBool(p.RecoveryTickets),
 		}))
 		if err := s.ca.Commit(ctx, &change); err != nil {
 			return err
 		}
-		current, err = s.programs.parsed(change.Documents[0])
+		current, err = s.programs.parsed(change.Documents[len(change.Documents)-1])
 		return err
 	})
 	return current, err

@@ -148,6 +148,7 @@ func (c Control) open(ctx context.Context, who Caller, operation, name string, w
 	}
 	r.ID = r.Digest[:idLength]
 	change := store.Change{Audit: []audit.Entry{c.entry(ctx, "approval.request", r)}}
+	change.Audit[0].Detail["what"] = fmt.Sprintf("%.1000s", strings.Join(r.Lines, " "))
 	if who.Name != "" && who.Has(Administrator) {
 		r.Approvals, change.Audit = []Approval{{who.Name, who.Enrolment, now}}, append(change.Audit, c.entry(ctx, "approval.approve", r))
 	}
@@ -224,4 +225,17 @@ func (c Control) Cancel(ctx context.Context, who Caller, id string) (s Standing,
 		return c.Store.Commit(ctx, &store.Change{RemoveDocuments: []store.Document{s.doc}, Audit: []audit.Entry{c.entry(ctx, "approval.cancel", s.Request)}})
 	})
 	return s, err
+}
+
+// CancelAll forgets every request. After a restore, any of them may have been used already.
+func (c Control) CancelAll(ctx context.Context) error {
+	waiting, lapsed, err := c.requests(ctx)
+	if err != nil || len(waiting)+len(lapsed) == 0 {
+		return err
+	}
+	change := store.Change{RemoveDocuments: lapsed}
+	for _, r := range waiting {
+		change.RemoveDocuments, change.Audit = append(change.RemoveDocuments, r.doc), append(change.Audit, c.entry(ctx, "approval.cancel", r))
+	}
+	return c.Store.Commit(ctx, &change)
 }

@@ -92,7 +92,7 @@ func (c Control) Apply(ctx context.Context, editor Editor) (out Edited, err erro
 		}
 		doc := r.doc.With(r)
 		edit.detail[RosterDigest] = audit.Digest(doc.Value)
-		change.Documents, change.Audit = []store.Document{doc}, append(change.Audit, audit.New(ctx, c.CA.Now(), edit.action, edit.detail))
+		change.Documents, change.Audit = append(change.Documents, doc), append(change.Audit, audit.New(ctx, c.CA.Now(), edit.action, edit.detail))
 		return c.CA.Commit(ctx, &change)
 	})
 	return out, err

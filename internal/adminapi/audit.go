@@ -22,10 +22,11 @@ var (
 	})
 	AuditExport = defineDownload("audit/export", func(ctx context.Context, b *Backend, _ None, w io.Writer) error {
 		// A log that cannot be signed is still worth having, and verifying it says what is unsigned.
-		if _, err := b.Audit.Seal(ctx); err != nil {
+		_, err := b.Audit.Seal(ctx)
+		if err != nil {
 			b.Log.Warn("the audit log is exported without a new checkpoint", "error", err)
 		}
-		return auditlog.Export(ctx, b.Store, w)
+		return auditlog.Export(ctx, b.Store, w, err == nil)
 	})
 	AuditVerify = define("audit/verify", func(ctx context.Context, b *Backend, in auditlog.Trust) (auditlog.Report, error) {
 		last := time.Now()

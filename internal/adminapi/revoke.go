@@ -41,7 +41,7 @@ func consequences(ctx context.Context, b *Backend, c store.Certificate) (notes [
 			notes = append(notes, fmt.Sprintf("this epass has been renewed as %s, which is still good; to end it, name its MBUN, %s", current.Serial, c.MBUN))
 		}
 	}
-	if ca.CertifiesCA(c.Profile) {
+	if ca.Certifies(c.Profile) {
 		notes = append(notes, "this is a CA: relying parties refuse every certificate under it")
 	}
 	if current, _ := b.CA.Current(); current != nil && current.Certificate.Equal(&x509.Certificate{Raw: c.DER}) {

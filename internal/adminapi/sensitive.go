@@ -12,6 +12,7 @@ import (
 	"github.com/epassca/epassca/internal/access"
 	"github.com/epassca/epassca/internal/agreement"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/dn"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/store"
@@ -84,11 +85,32 @@ func (v *visit) classify(in any) (s sensitivity, err error) {
 		}
 		return v.unlessStranded(saying("Make the next root, %s. %s", links, key))
 	case CeremonyID:
-		s = saying("Forget the ceremony %.40q. If the root has signed it, what it signed can never be put on a CRL.", in.ID)
+		s.describe = func() ([]string, error) { return v.describeCancellation(in.ID) }
+	case RotateRequest:
+		if in.DestroyOld {
+			s = saying("Destroy the retired repository keys. Backups from before the last rotation then open only with a saved copy of the token.")
+		}
 	case Resumption:
-		s, err = saying("Accept the audit log as it now is, though it was altered or rolled back. The reason given is %q.", in.Reason), in.check()
+		err, s.describe = in.check(), func() ([]string, error) {
+			// Approvers have to see what they accept, so it cannot be approved ahead of the damage.
+			finding := v.Audit.Halted()
+			if finding == nil {
+				return nil, fault.New(fault.Conflict, "audit-sound", "the audit log is being signed, so there is nothing to accept")
+			}
+			return []string{fmt.Sprintf("Accept the audit log as it now is, though %v. The reason given is %q.", finding, in.Reason)}, nil
+		}
 	}
 	return s, err
+}
+
+func (v *visit) describeCancellation(id string) ([]string, error) {
+	requests, err := v.CA.Ceremonies(v.ctx)
+	for _, r := range requests {
+		if r.ID == id {
+			return []string{fmt.Sprintf("Cancel the ceremony %s, for %s, and revoke the certificates in it.", id, r.Purpose)}, nil
+		}
+	}
+	return nil, config.First(err, fault.New(fault.NotFound, "unknown-ceremony", "no ceremony %.40q is waiting", id))
 }
 
 func byCeremony(offline bool) string {

@@ -73,7 +73,7 @@ func TestWhatNeedsApproval(t *testing.T) {
 		{"ca/import", pem, "issuing CA"},
 		{"ca/rollover-issuing", Signing{}, "issuing CA"},
 		{"ca/rollover-root", ca.RootRollover{NoLinks: true}, "NO links"},
-		{"ceremony/cancel", CeremonyID{"abc"}, "abc"},
+		{"repository/rotate", RotateRequest{DestroyOld: true}, "Destroy"},
 		{"cert/revoke", revocation(cross, "hold"), cross},
 		{"cert/revoke", revocation("0x"+strings.ToLower(cross), "removeFromCRL"), "Release"},
 		{"cert/revoke", revocation(b.three.serial, "keyCompromise"), "CN=three"},
@@ -84,12 +84,14 @@ func TestWhatNeedsApproval(t *testing.T) {
 		{"operator/set-roles", NewRoles{"two", []access.Role{access.Officer}}, "to officer"},
 		{"operator/remove", Removal{"two"}, "two"},
 		{"quorum/set", Quorum{}, "from 2 to 0"},
-		{"audit/resume", Resumption{"a snapshot"}, "a snapshot"},
 	} {
 		if s := b.ask(c.operation, c.in); !strings.Contains(strings.Join(s.Lines, " "), c.shown) {
 			t.Errorf("%s is shown as %q, without %s", c.operation, s.Lines, c.shown)
 		}
 	}
+	// These two are described, and so refused, before they could wait for approval.
+	b.want("unknown-ceremony", b.try(b.socket, "ceremony/cancel", CeremonyID{"abc"}))
+	b.want("audit-sound", b.try(b.socket, "audit/resume", Resumption{"a snapshot"}))
 	b.want("open-range", b.try(b.socket, "cert/revoke-many", BulkRequest{Filter: Filter{IssuedFrom: b.CA.Now()}, Reason: "hold"}))
 	b.must(b.try(b.socket, "cross/plan", order))
 	order.DryRun = true

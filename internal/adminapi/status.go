@@ -42,6 +42,7 @@ type Health struct {
 	ListenerNotAfter time.Time `json:"listener_not_after,omitzero"`
 	ProgramNotAfter  time.Time `json:"program_not_after,omitzero"`
 	CrossNotAfter    time.Time `json:"cross_not_after,omitzero"`
+	LastBackup       time.Time `json:"last_backup,omitzero"`
 	Warnings         []string  `json:"warnings"`
 	// Node is set in a cluster.
 	Node *Node `json:"node,omitempty"`
@@ -180,16 +181,11 @@ func (b *Backend) Health(ctx context.Context) (h Health, err error) {
 		return h, err
 	}
 	h.addCRLs(crls, now)
-	programs, err := b.Epass.Programs(ctx)
-	h.Programs = len(programs)
-	for _, p := range programs {
-		if !p.Disabled {
-			lower(&h.ProgramNotAfter, p.NotAfter)
-		}
-		if !p.Disabled && p.NotAfter.Sub(now) < programWarning {
-			h.warnf("the certificates of the program %s end on %s; run 'epassca program replace-keys'", p.Name, p.NotAfter.Format(time.DateOnly))
-		}
+	if err := h.addUpkeep(ctx, b); err != nil {
+		return h, err
 	}
+	programs, err := b.Epass.Programs(ctx)
+	h.addPrograms(ctx, b, programs)
 	return h, err
 }
 
@@ -221,6 +217,9 @@ func (h *Health) addCRLs(crls []crl.Info, now time.Time) {
 	h.CRLs = len(crls)
 	late := 0
 	for _, c := range crls {
+		if c.Abandoned && c.Offline {
+			continue
+		}
 		if at := slices.IndexFunc(h.CAs, func(a CA) bool { return a.Name == c.Issuer }); c.Number != 0 && at >= 0 {
 			lower(&h.NextUpdate, c.NextUpdate)
 			lower(&h.CAs[at].CRLNextUpdate, c.NextUpdate)

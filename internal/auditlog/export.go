@@ -33,8 +33,9 @@ type exportMarks struct {
 	Marks []byte `json:"marks"`
 }
 
-// Export writes the log as it is stored, sound or not.
-func Export(ctx context.Context, s store.Store, w io.Writer) error {
+// Export writes the log as it is stored, sound or not. Just after a Seal, onlySigned leaves out what has come since,
+// because an export with unsigned entries does not verify.
+func Export(ctx context.Context, s store.Store, w io.Writer, onlySigned bool) error {
 	_, head, err := loadHead(ctx, s)
 	if err != nil && !errors.Is(err, ErrBroken) {
 		return err
@@ -42,6 +43,9 @@ func Export(ctx context.Context, s store.Store, w io.Writer) error {
 	counts, err := s.Counts(ctx)
 	if err != nil {
 		return err
+	}
+	if onlySigned && head.Checkpoint != nil {
+		counts.AuditEntries = head.Checkpoint.Size
 	}
 	out := bufio.NewWriterSize(w, 64<<10) // it keeps its first error for the next write
 	_, _ = out.Write(line(exportHeader{format, counts.AuditEntries, head.Checkpoint}))
@@ -124,6 +128,10 @@ func VerifyExport(ctx context.Context, r io.Reader, trust Trust) (Report, error)
 	report := v.finish()
 	if report.OK && report.Entries != header.Entries {
 		report.problemf("truncated", "the export has %d entries, but its header says %d", report.Entries, header.Entries)
+	}
+	// Anyone can put an older checkpoint on an export, and then write what they like after it.
+	if report.OK && report.Unsigned > 0 {
+		report.problemf("unsigned", "the last %d entries are not signed: they were changed or added, or the token was down at the export", report.Unsigned)
 	}
 	return report, nil
 }

@@ -67,7 +67,7 @@ func (r *rig) seal() *Checkpoint {
 
 func (r *rig) export(s store.Store) string {
 	var b bytes.Buffer
-	catest.Must(r.t, Export(r.t.Context(), s, &b))
+	catest.Must(r.t, Export(r.t.Context(), s, &b, false))
 	return b.String()
 }
 

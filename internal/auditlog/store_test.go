@@ -149,6 +149,7 @@ func TestRollbackAndUnsignedEnd(t *testing.T) {
 	if report := expect(t, "")(VerifyStore(t.Context(), r.Store, r.trust, r.sealer.Witness, quiet)); report.Unsigned != 3 {
 		t.Errorf("%d entries are reported as unsigned", report.Unsigned)
 	}
+	expect(t, "last 3 entries are not signed")(VerifyExport(t.Context(), strings.NewReader(r.export(r.Store)), r.trust))
 	r.sealer = r.sealerOn(r.Store, r.sealer.Witness)
 	if report := expect(t, "")(r.sealer.Verify(t.Context(), Trust{}, quiet)); report.Unsigned != 0 || !strings.Contains(fmt.Sprint(report.Notes), "found unsigned") {
 		t.Errorf("after a restart: %+v", report)

@@ -88,6 +88,7 @@ type verifier struct {
 	first     *divergence
 	// misnumbered describes the first entry whose index is not its place.
 	misnumbered string
+	approvals   approvals
 }
 
 // divergence is the first entry that does not have its mark.
@@ -100,7 +101,7 @@ type divergence struct {
 }
 
 func newVerifier(ctx context.Context, head *Checkpoint, trust Trust) *verifier {
-	v := &verifier{Report: Report{OK: true, Problems: []Problem{}}, head: head}
+	v := &verifier{Report: Report{OK: true, Problems: []Problem{}}, head: head, approvals: approvals{}}
 	var signer *x509.Certificate
 	var err error
 	if head == nil {
@@ -147,12 +148,16 @@ func (v *verifier) add(index uint64, entry []byte) {
 		v.problemf("entry-removed", "entry %d was removed", place)
 	}
 	var e audit.Entry
-	if !bytes.Contains(entry, []byte(`"action":"audit.`)) || json.Unmarshal(entry, &e) != nil {
+	wanted := bytes.Contains(entry, []byte(`"action":"audit.`)) || bytes.Contains(entry, []byte(`"action":"approval.`))
+	if !wanted || json.Unmarshal(entry, &e) != nil {
 		return
+	}
+	if name := v.approvals.follow(e); name != "" {
+		v.problemf("unlogged-approval", "entry %d counts an approval by %.64s that the log does not have", place, name)
 	}
 	switch when := e.Time.Format(time.RFC3339); e.Action {
 	case actionAdopt:
-		v.notef("entries %.20s to %.20s were found unsigned when the daemon started at %s, as after a crash or a restore", e.Detail["first"], e.Detail["last"], when)
+		v.notef("entries %.20s to %.20s were found unsigned when the daemon started at %s, as after a crash or a restore; nothing shows who wrote them", e.Detail["first"], e.Detail["last"], when)
 	case actionResume:
 		v.notef("at entry %d, on %s, %.80s accepted a log that had been altered or rolled back: %.200s", place, when, e.Actor, e.Detail["reason"])
 	}

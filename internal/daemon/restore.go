@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/access"
 	"github.com/epassca/epassca/internal/atomicfile"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/backup"
@@ -161,6 +162,9 @@ func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup
 		"sha256": file.SHA256, "taken": file.Time.Format(time.RFC3339), "audit_entries": strconv.FormatUint(file.AuditEntries, 10),
 	})
 	if err := backup.Note(ctx, db, file.Summary, entry); err != nil {
+		return result, err
+	}
+	if err := (access.Control{Store: db, CA: authority}).CancelAll(ctx); err != nil {
 		return result, err
 	}
 	if result.CRLs, err = (catchup.Appliance{CA: authority, Store: db, PartitionSize: cfg.CRL.PartitionSize}).Apply(ctx, crls); err != nil {
