@@ -52,7 +52,7 @@ func (s *Service) loginOf(session *session) *wire.Login {
 func (s *Service) due(c store.Certificate) bool {
 	start := c.IssuedAt.Truncate(24 * time.Hour)
 	issuer := s.ca.Issuer(c.Issuer)
-	return s.ca.Now().Sub(start) >= c.NotAfter.Sub(start)/100*time.Duration(s.cfg.RenewAfterPercent) || (issuer != nil && issuer.Revoked)
+	return s.ca.Now().Sub(start) >= c.NotAfter.Sub(start)/100*time.Duration(s.cfg.RenewAfterPercent) || (issuer != nil && (issuer.Revoked || issuer.Abandoned))
 }
 
 // renew answers with the current epass whether or not this request made it. A repeated request and the slower of

@@ -33,7 +33,8 @@ type Epass struct {
 	QuestionsClosed bool
 }
 
-// accept checks what the CA sent: that it certifies key, for that MBUN, under our roots.
+// accept checks what the CA sent: that it certifies key, for that MBUN, under our roots. If only the last
+// fails, it returns the epass together with the error, since renewing it may mend that.
 func (c *Client) accept(sent wire.Epass, key *ecdsa.PrivateKey) (*Epass, error) {
 	cert, err := x509.ParseCertificate(sent.Certificate)
 	if err != nil {
@@ -62,7 +63,9 @@ func (c *Client) accept(sent wire.Epass, key *ecdsa.PrivateKey) (*Epass, error) 
 		options.CurrentTime = cert.NotBefore
 	}
 	if _, err := cert.Verify(options); err != nil {
-		return nil, &Error{Code: "untrusted-certificate", Message: "the epass does not chain to the trusted CA: " + err.Error()}
+		return e, &Error{Code: codeUntrusted, Message: "the epass does not chain to the trusted CA: " + err.Error()}
 	}
 	return e, nil
 }
+
+const codeUntrusted = "untrusted-certificate"

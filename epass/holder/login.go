@@ -39,15 +39,23 @@ func (c *Client) open(ctx context.Context, creds *credentials, call call) (e *Ep
 	if err != nil {
 		return nil, false, public(err)
 	}
-	if e, err = c.accept(sent.Epass, key); err != nil {
+	if e, err = c.accept(sent.Epass, key); e == nil {
 		return nil, false, err
 	}
 	e.LastSignIn, e.Questions, e.QuestionsClosed = sent.LastSignIn, sent.Questions, sent.QuestionsClosed
-	return e, sent.Renew, nil
+	return e, sent.Renew, err
 }
 
 func (c *Client) login(ctx context.Context, creds *credentials) (e *Epass, due bool, err error) {
 	return c.open(ctx, creds, call{path: wire.PathLogin, request: creds.LoginRequest})
+}
+
+// loginToRenew also takes an epass that is due and does not chain to our roots, as after the CA has abandoned one.
+func (c *Client) loginToRenew(ctx context.Context, creds *credentials) (e *Epass, due bool, err error) {
+	if e, due, err = c.login(ctx, creds); err != nil && !due {
+		return nil, false, err
+	}
+	return e, due, nil
 }
 
 // Login fetches and opens the epass, and renews it if that is due.
@@ -56,7 +64,7 @@ func (c *Client) Login(ctx context.Context, username, password string) (*Epass, 
 	if err != nil {
 		return nil, err
 	}
-	found, due, err := c.login(ctx, creds)
+	found, due, err := c.loginToRenew(ctx, creds)
 	if err != nil || !due {
 		return found, err
 	}
@@ -76,7 +84,7 @@ func (c *Client) Renew(ctx context.Context, username, password string) (*Epass, 
 	if err != nil {
 		return nil, err
 	}
-	found, _, err := c.login(ctx, creds)
+	found, _, err := c.loginToRenew(ctx, creds)
 	if err != nil {
 		return nil, err
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/epassca/epassca/internal/access"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/auditlog"
 	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/pkifile"
@@ -32,7 +33,7 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	r := &rig{T: t, Fixture: catest.New(t)}
-	r.backend = &Backend{Config: r.Config, Store: r.Store, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler)}
+	r.backend = &Backend{Config: r.Config, Store: r.Store, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler), Audit: auditlog.NewSealer(auditlog.Options{})}
 	r.server = httptest.NewUnstartedServer(r.backend.Handler())
 	r.server.TLS = &tls.Config{ClientAuth: tls.RequestClientCert}
 	r.server.StartTLS()

@@ -7,11 +7,13 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pgtest"
 )
 
 var (
@@ -30,6 +32,24 @@ func BenchmarkScale(b *testing.B) {
 		must(b, err)
 		compare(b, copyOf(b, small), copyOf(b, large))
 		b.ReportMetric(float64(info.Size())/float64(*scaleAccounts), "B/account")
+	})
+	b.Run("postgres", func(b *testing.B) {
+		server := pgtest.Start(b, pgtest.Durable, pgtest.Option{"max_wal_size=4GB"})
+		moved := func(dir string) *population {
+			p := copyOf(b, dir)
+			p.Database, p.Env = server.NewDatabase(b), []string{"EPASSCA_DATABASE_PASSWORD=" + server.Password}
+			began := time.Now()
+			p.Run("database", "move", "--to", p.Database)
+			b.ReportMetric(time.Since(began).Seconds(), "s-to-move")
+			server.Exec(b, p.Database, "ANALYZE")
+			server.Exec(b, p.Database, "CHECKPOINT")
+			return p
+		}
+		few, many := moved(small), moved(large)
+		size, err := strconv.ParseFloat(server.Exec(b, many.Database, "SELECT pg_database_size(current_database())")[0], 64)
+		must(b, err)
+		compare(b, few, many)
+		b.ReportMetric(size/float64(*scaleAccounts), "B/account")
 	})
 }
 

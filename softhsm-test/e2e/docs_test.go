@@ -57,7 +57,7 @@ func TestCompromiseRunbook(t *testing.T) {
 	a := NewAppliance(t).Start()
 	a.register()
 	a.follow("runbooks.md", nil)
-	a.says("^epassca: no path", "epassca verify --anchor ca/root.pem chain.pem")
+	a.says("no-path", "epassca verify --anchor ca/root.pem chain.pem")
 	Eventually(t, func() error {
 		login := a.Try("holder", "login", "--url", a.EpassURL, "--ca", "ca/root.pem", "--username", "holder", "--secrets", "secrets.json", "--out", "new.pem")
 		if login.Status != 0 {
