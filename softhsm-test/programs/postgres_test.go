@@ -65,8 +65,8 @@ func twoNodes(t *testing.T, database string) {
 
 func exampleOn(t *testing.T, database string) {
 	a := e2e.NewAppliance(t, "--epass-url", "http://localhost:"+e2e.FreePort(t)).Start()
-	origin := addProgram(t, a, "moves")
-	example := startExample(t, a, "moves", "--database", database)
+	origin := addProgram(t, a, "tax")
+	example := startExample(t, a, "tax", "--database", database)
 	g := newGuest(t, a)
 	answers := url.Values{}
 	for _, answer := range service.Sample() {
@@ -80,7 +80,7 @@ func exampleOn(t *testing.T, database string) {
 	equal(t, "the stored evidence", len(must(store.List(t.Context(), "evidence/", "", 9))), 1)
 
 	for _, bad := range []string{strings.Replace(database, "@", ":hush@", 1), "postgres:///d?host=" + a.Work + "&password=hush", "host=" + a.Work + " password=hush"} {
-		r := e2e.Exec(t, a.Work, nil, e2e.Build(t, "./examples/addresschange"), "--keys", "moves", "--ca", rootOf(a), "--database", bad)
+		r := e2e.Exec(t, a.Work, nil, e2e.Build(t, "./examples/addresschange"), "--keys", "tax", "--ca", rootOf(a), "--database", bad)
 		equal(t, "the status", r.Status, 2)
 		contains(t, r.Stderr, "--database must")
 		lacks(t, "the refusal", r.Output(), "hush")
