@@ -70,7 +70,7 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 	if c.Revoked() {
 		// The request that revoked it may not have reached the caches yet, and this one may be answered first.
 		a.notify(Event{Serials: []store.Serial{c.Serial}})
-		if CertifiesCA(c.Profile) {
+		if Certifies(c.Profile) {
 			if err := a.CatchUp(ctx); err != nil {
 				return false, err
 			}
