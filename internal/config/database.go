@@ -35,7 +35,7 @@ func CheckDatabaseURL(s string) error {
 		if plain, err := url.QueryUnescape(key); err == nil {
 			key = plain
 		}
-		secret = secret || (assigned && strings.HasSuffix(strings.ToLower(key), "password"))
+		secret = secret || (assigned && strings.Contains(strings.ToLower(key), "password"))
 	}
 	if secret {
 		return errors.New("must not hold a password; put that in a password file or in EPASSCA_DATABASE_PASSWORD")

@@ -16,6 +16,7 @@ var databaseURLs = map[string]string{
 	"postgres://db.example/ca?user=ca&password=hunter2":      "password;",
 	"postgres://db.example/ca?%70assword=hunter2":            "password;",
 	"postgres://db.example/ca?sslpassword=hunter2":           "password;",
+	"postgres://db.example/ca?password%20=hunter2":           "password;",
 	"host=db.example password=hunter2":                       "must look like",
 	"mysql://ca:hunter2@db.example/ca":                       "must look like",
 	"postgres://db.example/ca\n":                             "must look like",

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -23,7 +24,7 @@ func TestMain(m *testing.M) { Main(m) }
 // yet), PUBLIC and EPASS (URLs on free ports), PORT1 to PORT4 (more free ports), SOFTHSM (the library), DATA (the
 // public test data, under the condition [data]) and ROOT (the module).
 //
-// With EPASSCA_TEST_POSTGRES=1, every script's appliances are on PostgreSQL, under the condition [postgres].
+// With EPASSCA_TEST_POSTGRES=1, the appliance command puts the records in PostgreSQL, under the condition [postgres].
 func TestScripts(t *testing.T) {
 	if os.Getenv("EPASSCA_TEST_POSTGRES") != "" {
 		runScripts(t, pgtest.Start(t), "*")
@@ -46,6 +47,9 @@ func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
 			t.Fatalf("no script is called %s", pattern)
 		}
 		files = append(files, found...)
+	}
+	if server != nil { // these two replace and remove the database's file
+		files = slices.DeleteFunc(files, func(f string) bool { return f == "testdata/audit.txtar" || f == "testdata/daemon.txtar" })
 	}
 	testscript.Run(t, testscript.Params{
 		Files: files,

@@ -3,6 +3,8 @@ package postgres
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -20,7 +22,7 @@ func TestDatabase(t *testing.T) {
 	server := pgtest.Start(t)
 	for name, test := range map[string]func(*testing.T, *pgtest.Server){
 		"Claims": claims, "Foreign": foreign, "StatusRole": statusRole, "LargeCRL": largeCRL, "OddNames": oddNames,
-		"Tampering": tampering, "RejectedAlone": rejectedAlone, "LikeBolt": likeBolt,
+		"Tampering": tampering, "RejectedAlone": rejectedAlone, "LikeBolt": likeBolt, "NoScans": noScans,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -193,5 +195,53 @@ func likeBolt(t *testing.T, server *pgtest.Server) {
 		extra := []store.Change{{Tickets: []store.Ticket{{Hash: []byte("one more")}}}, {Audit: storetest.Registration(0).Audit}}[i]
 		must(t, db.Commit(ctx, &extra))
 		code(t, second(store.Compare(file.Export(ctx), db.Export(ctx))), "copy-differs")
+	}
+}
+
+// noScans counts the rows that the server reads for routine work, with plans that were made while the tables were empty.
+func noScans(t *testing.T, server *pgtest.Server) {
+	const size = 1500
+	ctx, o := t.Context(), blank(t, server)
+	s := opened(t, Create, o)
+	server.Exec(t, o.URL, "ANALYZE")
+	routine := func(n int) {
+		c := storetest.Registration(n)
+		cert := c.Certificates[0]
+		c.Guards = []store.Guard{{Key: c.Accounts[0].Key}}
+		must(t, s.Commit(ctx, &c))
+		cert.Revocation.At = storetest.Epoch
+		must(t, s.Commit(ctx, &store.Change{Statuses: []store.Status{cert.Status}, Accounts: c.Accounts, Guards: c.Guards, Audit: c.Audit}))
+		each := func(store.Certificate) error { return nil }
+		must(t, errors.Join(
+			second(s.Status(ctx, cert.Serial)), second(s.AccountByMBUN(ctx, cert.MBUN)), second(s.Guard(ctx, c.Guards[0].Key)),
+			second(s.TicketSpent(ctx, []byte("x"))), second(s.Accounts(ctx, nil, 1)), second(s.Audit(ctx, 0, 1)), second(s.StatusLog(ctx, 0, 1)),
+			store.EachCertificate(ctx, s, store.Query{MBUN: cert.MBUN}, each), store.EachCertificate(ctx, s, store.Query{Profile: "server"}, each),
+			s.Revoked(ctx, cert.Issuer, cert.Partition, func(store.Status) error { return nil }), s.Prune(ctx, storetest.Epoch),
+		))
+	}
+	for n := range 7 { // the sixth run of a statement fixes its plan
+		routine(n)
+	}
+	server.Exec(t, o.URL, fmt.Sprintf(`SET search_path = epassca;
+		CREATE TEMP TABLE n AS SELECT i, int4send(i) AS k FROM generate_series(1000, 1000 + %d) i;
+		INSERT INTO certificates SELECT i, k, 'issuing-1', 0, now(), NULL, 0, 0, 'epass', i, now(), k FROM n;
+		INSERT INTO accounts SELECT k, 1, ARRAY[i::text], k FROM n;
+		SET session_replication_role = replica; -- no checks of foreign keys, whose reads would be counted
+		INSERT INTO holders SELECT i, k FROM n;
+		INSERT INTO tickets SELECT k, '2031-01-01' FROM n;
+		INSERT INTO guards SELECT k, 1, NULL, k FROM n;
+		INSERT INTO audit SELECT i, k FROM n`, size))
+	routine(7)
+	must(t, s.Close())
+	eventually(t, func() error { // a session reports its figures as it ends
+		if server.Exec(t, o.URL, "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND usename = 'epassca'") != nil {
+			return errors.New("sessions are still open")
+		}
+		return nil
+	})
+	if scanned := server.Exec(t, o.URL, fmt.Sprintf(`SELECT relname || ': ' || n FROM (
+		SELECT relname, seq_tup_read + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes i WHERE i.relid = t.relid) AS n
+		FROM pg_stat_user_tables t WHERE schemaname = 'epassca') AS t WHERE n >= %d`, size)); scanned != nil {
+		t.Errorf("rows read in %v", scanned)
 	}
 }
