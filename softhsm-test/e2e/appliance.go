@@ -173,7 +173,7 @@ func StartProcess(cmd *exec.Cmd, log, ready string) (*Process, error) {
 
 func serve(binary, log string, env []string, args ...string) (*Process, error) {
 	cmd := exec.Command(binary, append([]string{"serve"}, args...)...)
-	cmd.Env = append(env, "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append([]string{"GORACE=atexit_sleep_ms=0"}, env...)
 	cmd.Dir = filepath.Dir(log)
 	return StartProcess(cmd, log, "msg=ready")
 }

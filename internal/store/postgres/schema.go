@@ -67,11 +67,12 @@ func create(ctx context.Context, tx pgx.Tx, claim string) error {
 	if again {
 		var ours, finished bool
 		err := tx.QueryRow(ctx, `SELECT coalesce(claim = $1, false), finished FROM appliance FOR UPDATE`, claim).Scan(&ours, &finished)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if !ours && finished {
+		case !ours && finished:
 			return occupied("an appliance").WithHint("name a new, empty database; to add a node, copy the appliance's directory instead")
-		} else if !ours {
+		case !ours:
 			return occupied("an unfinished appliance from another directory").WithHint("finish it from there, or name a new, empty database")
 		}
 	}
