@@ -146,8 +146,8 @@ func TestReaderWaitsForTheSync(t *testing.T) {
 			read <- err
 		}()
 		select {
-		case <-read:
-			t.Error("a reader saw a change that was not yet durable")
+		case err := <-read:
+			t.Errorf("a reader saw a change that was not yet durable, with the outcome %v", err)
 			read <- nil
 		case <-time.After(100 * time.Millisecond):
 		}
