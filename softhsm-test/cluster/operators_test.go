@@ -49,5 +49,7 @@ func testOperatorsAreTheSameOnEveryNode(t *testing.T, server *pgtest.Server) {
 	}
 	wg.Wait()
 	must(t, unless(results[0].Status+results[1].Status == 1, "not exactly one went through: %+v", results))
-	contains(t, "the refusal", results[0].Stderr+results[1].Stderr, "only 1 administrators could approve")
+	// The loser meets whichever check comes first for it: the winner has taken away one of its approvers, too.
+	refusal := results[0].Stderr + results[1].Stderr
+	must(t, unless(regexp.MustCompile("only 1 administrators could approve|has 1 of the 2 approvals").MatchString(refusal), "refused with: %s", refusal))
 }

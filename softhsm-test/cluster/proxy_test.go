@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"io"
 	"net"
@@ -111,10 +112,10 @@ func (p *proxy) carry(node net.Conn) {
 		return
 	}
 	defer p.track(server)()
-	ended := make(chan error, 2)
-	go func() { ended <- errOf(io.Copy(gated{p, server}, node)) }()
-	go func() { ended <- p.relayMessages(gated{p, node}, server) }()
-	<-ended
+	ctx, end := context.WithCancelCause(context.Background())
+	go func() { end(errOf(io.Copy(gated{p, server}, node))) }()
+	go func() { end(p.relayMessages(gated{p, node}, server)) }()
+	<-ctx.Done()
 }
 
 // relayMessages relies on sslmode=disable. Each of the server's messages is then a type and a length that counts itself.
