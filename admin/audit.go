@@ -203,13 +203,11 @@ func auditExportCommand(a *app) *cobra.Command {
 			if err = errors.Join(err, out.check()); err != nil {
 				return err
 			}
-			err = adminapi.AuditExport.Call(cmd.Context(), client, adminapi.None{}, func(r io.Reader) error {
-				return atomicfile.ReplaceFrom(out.path, 0o600, func(w io.Writer) error {
-					if _, err := io.Copy(w, r); err != nil {
-						return err
-					}
-					return out.check() // the download may have taken long
-				})
+			err = atomicfile.ReplaceFrom(out.path, 0o600, func(w io.Writer) error {
+				if err := a.exportAudit(cmd.Context(), client, w); err != nil {
+					return err
+				}
+				return out.check() // the export may have taken long
 			})
 			if err != nil {
 				return err
@@ -220,6 +218,22 @@ func auditExportCommand(a *app) *cobra.Command {
 	out.addFlags(cmd, "the `file` for the export, in JSON Lines")
 	required(cmd, "out")
 	return cmd
+}
+
+// exportAudit reads the store itself if the daemon is not running, as it cannot after the loss of the token.
+func (a *app) exportAudit(ctx context.Context, client *adminapi.Client, w io.Writer) error {
+	err := adminapi.AuditExport.Call(ctx, client, adminapi.None{}, func(r io.Reader) error {
+		_, err := io.Copy(w, r)
+		return err
+	})
+	if !errors.Is(err, adminapi.ErrNotRunning) {
+		return err
+	}
+	cfg, err := a.config()
+	if err != nil {
+		return err
+	}
+	return daemon.ExportAudit(ctx, cfg, w)
 }
 
 func auditCheckpointCommand(a *app) *cobra.Command {

@@ -279,7 +279,7 @@ func (a *Authority) RevokeCross(ctx context.Context, name string, reason Reason)
 		if notes, err = a.cancelCrossCeremonies(ctx, &change, name, reason); err != nil {
 			return err
 		} else if len(crosses)+len(notes) == 0 {
-			return UnknownPartner(name)
+			return unknownPartner(name)
 		}
 		for _, c := range crosses {
 			note, err := a.endCross(ctx, &change, c, reason)
@@ -298,8 +298,8 @@ func (a *Authority) RevokeCross(ctx context.Context, name string, reason Reason)
 	return notes, err
 }
 
-// UnknownPartner is the error for a name that no cross-certificate has.
-func UnknownPartner(name string) error {
+// unknownPartner is the error for a name that no cross-certificate has.
+func unknownPartner(name string) error {
 	return fault.New(fault.NotFound, "unknown-partner", "there is no cross-certificate named %.64q", name).WithHint("see 'epassca cross list'")
 }
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 const terms = `name = "partner"

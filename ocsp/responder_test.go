@@ -19,10 +19,10 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/ocspwire"
 	"github.com/epassca/epassca/internal/store"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 var must = catest.Must

@@ -49,7 +49,14 @@ func write(path string, perm fs.FileMode, fill func(io.Writer) error, place func
 		return failure(path, err)
 	}
 	defer func() { _ = os.Remove(f.Name()) }() // already gone after a rename
-	if err := errors.Join(fill(f), f.Chmod(perm), f.Sync(), f.Close()); err != nil {
+	if err := fill(f); err != nil {
+		_ = f.Close() // err says more
+		if own, ok := errors.AsType[*fs.PathError](err); ok && own.Path == f.Name() {
+			return failure(path, err)
+		}
+		return err
+	}
+	if err := errors.Join(f.Chmod(perm), f.Sync(), f.Close()); err != nil {
 		return failure(path, err)
 	}
 	if err := place(f.Name(), path); err != nil {

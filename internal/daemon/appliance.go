@@ -129,18 +129,9 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, err
 	}
 	harden.TakeEnv(RootPINVariable) // a daemon has no use for it
-	uri, err := hsm.ParseURI(cfg.Token.URI)
-	if err != nil {
+	if err := a.takeDirectory(); err != nil {
 		return nil, err
 	}
-	if err := checkModes(cfg, cmp.Or(pinFile(cfg), uri.PINSource())); err != nil {
-		return nil, err
-	}
-	held, err := lock(cfg.Path("."))
-	if err != nil {
-		return nil, err
-	}
-	a.opened.add(held.Close)
 	// With the mark of an unfinished init gone, nothing can lead init to replace keys that have been used.
 	if err := removeIfPresent(cfg.Path(pendingFile)); err != nil {
 		return nil, err
@@ -169,6 +160,22 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 	refresh(ca.Event{Hierarchy: true})
 	a.CA.Watch(refresh)
 	return a, nil
+}
+
+// takeDirectory checks the files' modes, and locks the directory until Close.
+func (a *Appliance) takeDirectory() error {
+	uri, err := hsm.ParseURI(a.Config.Token.URI)
+	if err != nil {
+		return err
+	}
+	if err := checkModes(a.Config, cmp.Or(pinFile(a.Config), uri.PINSource())); err != nil {
+		return err
+	}
+	held, err := lock(a.Config.Path("."))
+	if err == nil {
+		a.opened.add(held.Close)
+	}
+	return err
 }
 
 // Close releases the directory.

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"time"
 
@@ -75,4 +76,13 @@ func VerifyAudit(ctx context.Context, cfg *config.Config, trust auditlog.Trust, 
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
 	return auditlog.VerifyStore(ctx, db, trust, cfg.Path(auditlog.WitnessFile), progress)
+}
+
+// ExportAudit exports the log of an appliance that is not running. It needs no token.
+func ExportAudit(ctx context.Context, cfg *config.Config, w io.Writer) error {
+	db, err := openStore(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	return errors.Join(auditlog.Export(ctx, db, w, false), db.Close())
 }

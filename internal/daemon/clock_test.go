@@ -20,12 +20,12 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/ocspwire"
 	"github.com/epassca/epassca/internal/problem"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // However the clock jumps, a ticket is not pruned while, in real time, it may still be good.

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/epassca/epassca/hsm"
@@ -25,13 +24,7 @@ const (
 
 // pinFile returns systemd's credential if there is one with something in it, and otherwise the configured file.
 func pinFile(cfg *config.Config) string {
-	if dir := os.Getenv("CREDENTIALS_DIRECTORY"); dir != "" {
-		path := filepath.Join(dir, pinCredential)
-		if info, err := os.Stat(path); err == nil && info.Size() > 0 {
-			return path
-		}
-	}
-	return cfg.Path(cfg.Token.PINFile)
+	return credentialOr(pinCredential, cfg.Path(cfg.Token.PINFile))
 }
 
 // Opener is Open or OpenStatusOnly.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
-	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/metrics"
@@ -28,18 +27,9 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 			err = errors.Join(err, a.Close())
 		}
 	}()
-	uri, err := hsm.ParseURI(cfg.Token.URI)
-	if err != nil {
+	if err := a.takeDirectory(); err != nil {
 		return nil, err
 	}
-	if err := checkModes(cfg, cmp.Or(pinFile(cfg), uri.PINSource())); err != nil {
-		return nil, err
-	}
-	held, err := lock(cfg.Path("."))
-	if err != nil {
-		return nil, err
-	}
-	a.opened.add(held.Close)
 	if a.Store, err = openShared(ctx, cfg); err != nil {
 		return nil, err
 	}

@@ -28,11 +28,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/internal/wire"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

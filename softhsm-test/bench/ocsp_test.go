@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/ocspwire"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 const (

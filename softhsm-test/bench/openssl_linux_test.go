@@ -18,10 +18,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/ocspwire"
 	"github.com/epassca/epassca/internal/pkifile"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // BenchmarkOCSPFreshOpenSSL holds answers with a nonce against OpenSSL's responder with a P-256 key in SoftHSM. That

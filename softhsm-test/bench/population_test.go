@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/softhsm-test/e2e"
+	"github.com/epassca/epassca/internal/e2e"
 )
 
 const (

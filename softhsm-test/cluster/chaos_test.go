@@ -10,9 +10,9 @@ import (
 
 	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/auditlog"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/pgtest"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 var (

@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/pgtest"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // replaceKeys has a node make a new issuing CA, repository key and audit key.

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/pgtest"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // TestNodes gives each case a database on one server, since making a server takes longer than most of them.

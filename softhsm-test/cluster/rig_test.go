@@ -21,6 +21,7 @@ import (
 
 	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/ocspwire"
@@ -29,7 +30,6 @@ import (
 	"github.com/epassca/epassca/internal/problem"
 	"github.com/epassca/epassca/internal/wire"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

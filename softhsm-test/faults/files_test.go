@@ -14,9 +14,9 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/wire"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // powerShell is what > writes there.

@@ -16,10 +16,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 var (

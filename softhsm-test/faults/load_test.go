@@ -16,11 +16,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/ocspwire"
 	"github.com/epassca/epassca/internal/wire"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // door is a listener, and the path at which it takes a body, if it does.

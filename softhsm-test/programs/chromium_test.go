@@ -10,10 +10,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // answer types the sample record as a person might.

@@ -15,10 +15,10 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // replaceKeys has the CA certify new keys, and restarts the site with them.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/epassca/epassca/epass/holder"
 	"github.com/epassca/epassca/internal/demo/walk"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // flakyStore fails its reads, or its commits before or after they persist.

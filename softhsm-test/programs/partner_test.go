@@ -10,10 +10,10 @@ import (
 
 	"github.com/epassca/epassca/epass/holder"
 	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff/visitor"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 const agreement = `name = "province"

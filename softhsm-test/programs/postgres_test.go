@@ -8,10 +8,10 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/examples/addresschange/service"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/pgtest"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/pgstore"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestPostgreSQL(t *testing.T) {

@@ -18,10 +18,10 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/internal/handoff/visitor"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // payloadOf returns that of the request in a link.

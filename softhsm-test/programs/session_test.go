@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // pastMaxAge is the default StatusMaxAge and one tick of the CA's clock, which counts whole seconds.

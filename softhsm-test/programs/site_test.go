@@ -16,10 +16,10 @@ import (
 
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff/visitor"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // site is a program on two nodes, which take requests in turn. A record's PID is "pid-" and its number, and its

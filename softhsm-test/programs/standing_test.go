@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestAReplacedKeyCannotComeBackOnOldStatus(t *testing.T) {

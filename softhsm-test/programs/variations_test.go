@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/internal/handoff/visitor"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func (u *user) enter(code string) *visitor.Page { return u.post("/epass/code", "code", code) }

@@ -25,11 +25,11 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/public"
 	"github.com/epassca/epassca/internal/wire"
 	"github.com/epassca/epassca/ocsp"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

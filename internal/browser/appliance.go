@@ -16,7 +16,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/epassca/epassca/softhsm-test/e2e"
+	"github.com/epassca/epassca/internal/e2e"
 )
 
 // Appliance is an appliance whose epass URL, http://localhost:PORT, leads through a proxy that records every request.

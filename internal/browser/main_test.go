@@ -12,11 +12,11 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/internal/pkifile"
 	"github.com/epassca/epassca/program"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

@@ -10,7 +10,7 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"github.com/epassca/epassca/softhsm-test/e2e"
+	"github.com/epassca/epassca/internal/e2e"
 )
 
 const (

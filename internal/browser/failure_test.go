@@ -10,10 +10,10 @@ import (
 
 	"github.com/epassca/epassca/epass/holder"
 	"github.com/epassca/epassca/epass/web"
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/epasstest"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // at intercepts one path.

@@ -13,10 +13,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 var base64Run = regexp.MustCompile(`[\w-]{16,}`)

@@ -17,9 +17,9 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 func TestSharedVectors(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"github.com/epassca/epassca/softhsm-test/e2e"
+	"github.com/epassca/epassca/internal/e2e"
 )
 
 // shared is the Chromium behind Open. Starting one costs more than most tests, so it runs while any test uses it.

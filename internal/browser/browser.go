@@ -19,7 +19,7 @@ import (
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
 
-	"github.com/epassca/epassca/softhsm-test/e2e"
+	"github.com/epassca/epassca/internal/e2e"
 )
 
 // Tab is one tab of a browser. An uncaught exception or a breach of the content security policy in it fails the test.

@@ -10,10 +10,10 @@ import (
 
 	"github.com/chromedp/chromedp"
 
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/handoff"
 	"github.com/epassca/epassca/internal/wire"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 var address = []handoff.Field{

@@ -12,9 +12,9 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/epassca/epassca/epass/holder"
+	"github.com/epassca/epassca/internal/browser"
+	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/softhsm-test/browser"
-	"github.com/epassca/epassca/softhsm-test/e2e"
 )
 
 // downloaded presses the download button and returns the file.

@@ -103,7 +103,7 @@ func TestThreeParties(t *testing.T) {
 	a := NewAppliance(t).Start()
 	others := httptest.NewServer(http.FileServer(http.Dir(a.Work)))
 	defer others.Close()
-	testdata := filepath.Join(Root(), "softhsm-test", "e2e", "testdata")
+	testdata := filepath.Join(Root(), "internal", "e2e", "testdata")
 	a.Env = []string{"CNF=" + filepath.Join(testdata, "bridge.cnf"), "OTHERS=" + others.URL, "PUBLIC=" + a.PublicURL, "POLICY=2.999", "HOST=unused"}
 	a.sh(otherParties)
 	a.MustTool("javac", "-d", ".", filepath.Join(testdata, "Judge.java"))
