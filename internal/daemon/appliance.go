@@ -111,7 +111,7 @@ type Appliance struct {
 	log    *slog.Logger
 	opened closers
 	writes *watchedStore // the same as Store
-	// supervised is set by OpenSupervised.
+	// supervised is set by Supervised.
 	supervised bool
 	// base is the context of requests, from Serve on. It does not end, so that they can finish at shutdown.
 	base context.Context

@@ -44,13 +44,6 @@ func (a *Appliance) Node() *Appliance {
 	return n
 }
 
-// UseDatabase changes the URL by which a node that is not running reaches its database.
-func (a *Appliance) UseDatabase(databaseURL string) {
-	a.t.Helper()
-	a.edit(`"`+a.Database+`"`, `"`+databaseURL+`"`)
-	a.Database = databaseURL
-}
-
 func (a *Appliance) edit(old, replacement string) {
 	a.t.Helper()
 	path := filepath.Join(a.Dir, "epassca.toml")

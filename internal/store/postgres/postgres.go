@@ -161,9 +161,6 @@ func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
 	return err
 }
 
-// ReadOnly reports whether the role is one that may not write.
-func (s *Store) ReadOnly() bool { return s.readOnly }
-
 // Close finishes the waiting changes, gives up the locks and closes the connections.
 func (s *Store) Close() error {
 	s.closing.Lock()
