@@ -223,7 +223,7 @@ func (a *Authority) specimenSubject() []byte {
 // lintEpassProfile lints one specimen in place of every epass, since a requester chooses nothing but the key.
 func (a *Authority) lintEpassProfile(issuer *Issuer) error {
 	if a.usable(issuer) != nil {
-		return nil // it will sign nothing, and the daemon is needed to replace it
+		return nil //nolint:nilerr // it will sign nothing, and the daemon is needed to replace it
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {

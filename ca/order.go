@@ -182,11 +182,12 @@ func outdated(why string) error {
 
 func (a *Authority) applyCRL(ctx context.Context, change *store.Change, crl store.CRL, der []byte) error {
 	previous, err := a.store.CRL(ctx, crl.Name)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
+	switch {
+	case err != nil && !errors.Is(err, store.ErrNotFound):
 		return err
-	} else if previous.Number >= crl.Number {
+	case previous.Number >= crl.Number:
 		return outdated("a later " + crl.Name + " has been imported")
-	} else if a.Now().After(crl.NextUpdate) {
+	case a.Now().After(crl.NextUpdate):
 		return outdated(crl.Name + " has lapsed")
 	}
 	crl.DER, crl.Size = der, len(der)

@@ -135,7 +135,7 @@ func parseSubtree(text string) (s subtree, err error) {
 	case "x400", "edi", "rid":
 		err = errors.New("RFC 5280, section 4.2.1.10, tells CAs not to constrain this form of name")
 	default:
-		err = errors.New("start it with dn:, dns:, email:, uri:, ip: or upn:")
+		err = errors.New("start it with dn:, dns:, email:, uri:, ip: or upn: to say what kind of name it is")
 	}
 	s.value = []byte(value)
 	return s, err

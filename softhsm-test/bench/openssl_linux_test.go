@@ -103,7 +103,7 @@ func (r *redialer) Write(request []byte) (n int, err error) {
 		runtime.LockOSThread()
 		err = unix.Setns(int(r.namespace.Fd()), unix.CLONE_NEWNET)
 	} else {
-		err = r.Conn.Close()
+		err = r.Close()
 	}
 	if err != nil {
 		return 0, err
