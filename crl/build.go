@@ -155,6 +155,9 @@ func (p *Publisher) readLog(ctx context.Context, after uint64, visit func(store.
 // issue signs the next issue of a CRL. Nobody sees it before it is on disk, so a crash cannot lead to a number
 // being used for two CRLs.
 func (p *Publisher) issue(ctx context.Context, s scope) error {
+	if err := p.ca.InTouch(); err != nil {
+		return err // the store may have lost revocations that an earlier CRL listed
+	}
 	sequence, err := p.sequence(ctx, s)
 	if err != nil {
 		return err

@@ -21,7 +21,7 @@ const (
 // compete has this node take its turn as the cluster's publisher, until ctx ends. A node that cannot sign everything
 // leaves that to the others.
 func (p *Publisher) compete(ctx context.Context) {
-	fit := func() bool { return p.ca.TokenReady() == nil && len(p.ca.MissingKeys()) == 0 }
+	fit := func() bool { return p.ca.InTouch() == nil && p.ca.TokenReady() == nil && len(p.ca.MissingKeys()) == 0 }
 	cluster.Lead(ctx, p.shared, publisherLock, fit, func(held context.Context) {
 		p.log.Info("this node publishes the CRLs")
 		p.outdated.Add(1)

@@ -61,6 +61,9 @@ func (s *Service) Handler(pages http.Handler) http.Handler {
 		}
 		err := s.limiter.admit(r)
 		if err == nil {
+			err = s.ca.InTouch()
+		}
+		if err == nil {
 			err = route.serve(w, r)
 		}
 		if err != nil {

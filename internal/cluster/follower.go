@@ -25,7 +25,7 @@ const (
 var ErrOutOfTouch = fault.New(fault.Unavailable, "out-of-touch", "this node is out of touch with the database")
 
 var errWentBack = fault.New(fault.Unavailable, "database-went-back", "the database has lost changes that this node has seen").
-	WithHint("if it was restored or replaced by a standby, run 'epassca audit verify' and restart every node")
+	WithHint("if it was restored or replaced by a standby, restart every node, then run 'epassca audit verify'")
 
 // Follower keeps a node's memory within Bound of a shared store, or says that it is not.
 type Follower struct {

@@ -26,6 +26,7 @@ func TestNodes(t *testing.T) {
 		"UnsignedEndIsAdoptedWhenNoNodeRuns":     testUnsignedEndIsAdoptedWhenNoNodeRuns,
 		"RevocationReachesEveryNode":             testRevocationReachesEveryNode,
 		"PublisherIsReplaced":                    testPublisherIsReplaced,
+		"NodeRefusesADatabaseThatWentBack":       testNodeRefusesADatabaseThatWentBack,
 		"NewKeysReachNodesThatShareTheToken":     testNewKeysReachNodesThatShareTheToken,
 		"NodeWithACopyOfTheTokenSaysWhatItLacks": testNodeWithACopyOfTheTokenSaysWhatItLacks,
 		"OperatorsAreTheSameOnEveryNode":         testOperatorsAreTheSameOnEveryNode,
@@ -149,7 +150,8 @@ func testRevocationReachesEveryNode(t *testing.T, server *pgtest.Server) {
 	must(t, unless(b.status(innocent) == "tryLater", "a node that is cut off says good"))
 	must(t, unless(b.status(unheard) == "revoked", "a node that is cut off forgets a revocation"))
 	b.awaitUnready("out of touch")
-	contains(t, "status", b.Try("status").Stdout, "NOT READY", "out of touch")
+	contains(t, "status", b.Try("status").Stdout, "NOT READY", "out of touch", "not read\n")
+	must(t, unless(b.health().Writes != adminapi.Working, "a database that is out of reach is said to work"))
 	b.link.heal()
 	b.awaitStatus(missed, "revoked")
 	b.awaitStatus(innocent, "good")
@@ -202,4 +204,21 @@ func testPublisherIsReplaced(t *testing.T, server *pgtest.Server) {
 			last = number
 		}
 	}
+}
+
+func testNodeRefusesADatabaseThatWentBack(t *testing.T, server *pgtest.Server) {
+	r, ctx := newRig(t, server, 2, ownToken), t.Context()
+	old, h := r.awaitPublisher(), epasstest.NewHolder("alice")
+	fresh := r.nodes[1-old.index]
+	must(t, errOf(old.send(ctx, h.Register(r.ticket()))))
+	cert := old.mustIssue()
+	fresh.Stop()
+
+	server.Exec(t, old.Database, "UPDATE epassca.heads SET documents = 1")
+	old.awaitUnready("has lost changes")
+	refused(t, errOf(old.send(ctx, h.Login())), "database-went-back")
+	fresh.Start()
+	e2e.Eventually(t, func() error { return unless(fresh.health().Node.Publisher, "the refusing node keeps the lock") })
+	must(t, fresh.revoke(ctx, cert))
+	fresh.awaitListed("issuing-1-p0", cert)
 }
