@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/wire"
 )
@@ -32,6 +33,31 @@ type programCache struct {
 	// listing guards list, and is held while it is made, so that one made before an edit cannot outlast the edit.
 	listing sync.Mutex
 	list    *publicList
+	// statuses saves the list two reads for each program. Tickets do not use it.
+	statuses sync.Map // store.Serial → *store.Status, with no serial while it is being read
+}
+
+// listedStatus is the store's Status, remembered until forget. The caller holds listing.
+func (s *Service) listedStatus(ctx context.Context, serial store.Serial) (store.Status, error) {
+	known, reading := &s.programs.statuses, new(store.Status)
+	if status, ok := known.Load(serial); ok && status.(*store.Status).Serial == serial {
+		return *status.(*store.Status), nil
+	}
+	known.Store(serial, reading)
+	status, err := s.store.Status(ctx, serial)
+	if err == nil {
+		known.CompareAndSwap(serial, reading, &status) // unless it changed meanwhile
+	}
+	return status, err
+}
+
+func (c *programCache) forget(e ca.Event) {
+	if e.AnySerial {
+		c.statuses.Clear()
+	}
+	for _, serial := range e.Serials {
+		c.statuses.Delete(serial)
+	}
 }
 
 type publicList struct {
@@ -84,13 +110,15 @@ func (s *Service) allPrograms(ctx context.Context) ([]*program, error) {
 	return all, nil
 }
 
+type statusReader func(context.Context, store.Serial) (store.Status, error)
+
 // outOfService says why a program cannot use those of its certificates, or returns "".
-func (s *Service) outOfService(ctx context.Context, p *program, certificates ...*x509.Certificate) (string, error) {
+func (s *Service) outOfService(ctx context.Context, read statusReader, p *program, certificates ...*x509.Certificate) (string, error) {
 	if p.Disabled {
 		return "it is disabled", nil
 	}
 	for _, cert := range certificates {
-		status, err := s.store.Status(ctx, store.SerialOf(cert.SerialNumber))
+		status, err := read(ctx, store.SerialOf(cert.SerialNumber))
 		if err != nil {
 			return "", err
 		}
@@ -114,7 +142,7 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 	}
 	list := wire.ProgramList{Programs: []wire.Program{}}
 	for _, p := range all {
-		why, err := s.outOfService(ctx, p, p.signing, p.encryption)
+		why, err := s.outOfService(ctx, s.listedStatus, p, p.signing, p.encryption)
 		signingKey, signingErr := p.signingKey.Bytes()
 		encryptionKey, encryptionErr := p.encryptionKey.Bytes()
 		if err := errors.Join(err, signingErr, encryptionErr); err != nil {

@@ -58,12 +58,18 @@ func TestProgramFollowsItsCertificate(t *testing.T) {
 		_, _, err := r.CA.SetStatus(t.Context(), store.SerialOf(r.Program.SigningCertificate.SerialNumber), reason)
 		catest.Must(t, err)
 	}
-	for _, end := range []func(){func() { set(ca.CertificateHold) }, func() { set(ca.RemoveFromCRL); r.Advance(4 * year) }} {
+	for _, end := range []func(){func() { set(ca.CertificateHold) }, func() { r.Advance(4 * year) }} {
+		if list := listed(t, r.nodes[0]); len(list) != 1 {
+			t.Errorf("listed: %v", list)
+		}
 		end()
+		r.Advance(5 * time.Second)
 		r.want(t, "program-disabled", epasstest.NewHolder("alice").Register(r.Ticket()))
 		if list := listed(t, r.nodes[0]); len(list) != 0 {
 			t.Errorf("still listed: %v", list)
 		}
+		set(ca.RemoveFromCRL)
+		r.Advance(5 * time.Second)
 	}
 }
 

@@ -54,5 +54,6 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
+	s.ca.Watch(s.programs.forget)
 	return s, nil
 }

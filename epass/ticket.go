@@ -43,7 +43,7 @@ func (s *Service) admit(ctx context.Context, t *wire.Ticket, purpose string) (*s
 	case expires.Sub(now) > wire.MaxTicketLifetime:
 		return nil, wire.BadTicket("it expires more than ten minutes from now; check the program's clock")
 	}
-	if why, err := s.outOfService(ctx, p, p.signing); err != nil {
+	if why, err := s.outOfService(ctx, s.store.Status, p, p.signing); err != nil {
 		return nil, err
 	} else if why != "" {
 		return nil, fault.New(fault.Denied, "program-disabled", "the ticket's program is out of service: %s", why)
