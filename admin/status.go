@@ -2,6 +2,7 @@ package admin
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -38,7 +39,7 @@ const maxWarnings = 6
 func printHealth(p *page, h adminapi.Health) {
 	state := "ready"
 	if !h.Ready {
-		state = "NOT READY: " + h.Problem
+		state = "NOT READY: " + strings.Join(strings.Fields(h.Problem), " ") // a driver's error may have several lines
 	}
 	p.row("state", state)
 	p.row("started", timeOf(h.Started))
@@ -64,6 +65,26 @@ func printHealth(p *page, h adminapi.Health) {
 			p.row(name, "listening on "+address)
 		}
 	}
+	if h.Incomplete {
+		p.row("records", "not read")
+	} else {
+		printRecords(p, h)
+	}
+	p.linef("")
+	printCAs(p, h.CAs)
+	if len(h.Warnings) > 0 {
+		p.linef("")
+	}
+	for i, warning := range h.Warnings {
+		if i == maxWarnings {
+			p.linef("... and %d more warnings, which --json lists", len(h.Warnings)-i)
+			break
+		}
+		p.linef("warning: %s", warning)
+	}
+}
+
+func printRecords(p *page, h adminapi.Health) {
 	p.row("certificates", fmt.Sprintf("%d issued, %d revoked or on hold", h.Counts.Certificates, h.Counts.Revoked))
 	p.row("accounts", h.Counts.Accounts)
 	p.row("programs", h.Programs)
@@ -77,18 +98,6 @@ func printHealth(p *page, h adminapi.Health) {
 	p.row("CRLs", crls)
 	p.row("audit entries", h.Counts.AuditEntries)
 	p.row("last backup", timeOf(h.LastBackup))
-	p.linef("")
-	printCAs(p, h.CAs)
-	if len(h.Warnings) > 0 {
-		p.linef("")
-	}
-	for i, warning := range h.Warnings {
-		if i == maxWarnings {
-			p.linef("... and %d more warnings, which --json lists", len(h.Warnings)-i)
-			break
-		}
-		p.linef("warning: %s", warning)
-	}
 }
 
 func printCAs(p *page, cas []adminapi.CA) {

@@ -34,6 +34,9 @@ func (b *Backend) addNode(h *Health) error {
 	}
 	err := b.CA.InTouch()
 	h.Node = &Node{InTouch: err == nil, Publisher: b.CRLs.Publishing()}
+	if err != nil && h.Writes == Working {
+		h.Writes = "out of touch"
+	}
 	missing := []error{b.Epass.LacksKey(), b.Audit.LacksKey()}
 	for _, k := range b.CA.MissingKeys() {
 		missing = append(missing, k.Err)

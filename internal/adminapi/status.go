@@ -20,16 +20,18 @@ var Status = define("status", status)
 type Health struct {
 	Ready bool `json:"ready"`
 	// Problem says why it is not ready.
-	Problem   string            `json:"problem,omitempty"`
-	Started   time.Time         `json:"started"`
-	Token     string            `json:"token"`
-	PublicURL string            `json:"public_url"`
-	EpassURL  string            `json:"epass_url"`
-	Listening map[string]string `json:"listening"`
-	CAs       []CA              `json:"cas"`
-	Counts    store.Counts      `json:"counts"`
-	Programs  int               `json:"programs"`
-	CRLs      int               `json:"crls"`
+	Problem string `json:"problem,omitempty"`
+	// Incomplete is set if the records could not all be read, so that the counts and dates mean nothing.
+	Incomplete bool              `json:"incomplete,omitempty"`
+	Started    time.Time         `json:"started"`
+	Token      string            `json:"token"`
+	PublicURL  string            `json:"public_url"`
+	EpassURL   string            `json:"epass_url"`
+	Listening  map[string]string `json:"listening"`
+	CAs        []CA              `json:"cas"`
+	Counts     store.Counts      `json:"counts"`
+	Programs   int               `json:"programs"`
+	CRLs       int               `json:"crls"`
 	// NextUpdate is the earliest nextUpdate of any CRL.
 	NextUpdate time.Time `json:"crl_next_update,omitzero"`
 	// CRLsBehind counts the CRLs that should show a change of status at once, and do not yet.
@@ -131,8 +133,10 @@ const (
 func status(ctx context.Context, b *Backend, _ None) (Health, error) {
 	h, err := b.Health(ctx)
 	if err != nil {
-		h.Ready, h.Problem = false, cmp.Or(h.Problem, err.Error())
-		h.warnf("this report is incomplete: %v", err)
+		h.Ready, h.Incomplete, h.Problem = false, true, cmp.Or(h.Problem, err.Error())
+		if h.Problem != err.Error() {
+			h.warnf("this report is incomplete: %v", err)
+		}
 	}
 	return h, nil
 }

@@ -140,6 +140,10 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, err
 	}
 	a.opened.add(a.Store.Close)
+	if checkStatusRole(ctx, a.Store) == nil {
+		return nil, fault.New(fault.Denied, "status-only", "the database role may read only status, as that of a status-only node does").
+			WithHint("run such a node with 'epassca serve --status-only', and give operators' commands to a full node")
+	}
 	a.writes = &watchedStore{Store: a.Store, log: log}
 	a.Store = a.writes
 	if a.Token, err = openToken(cfg, prompt, log); err != nil {

@@ -51,7 +51,7 @@ func testStatusOnlyNode(t *testing.T, server *pgtest.Server) {
 	objects, err := filepath.Glob(n.file("softhsm/tokens/*/*.object"))
 	must(t, unless(err == nil && len(objects) == 5, "the token has the objects %v", objects))
 	contains(t, "a second run", full.Try("cluster", "status-node", "--out", n.Dir, "--database", roleURL).Stderr, "exists")
-	n.refusesToStart("token")
+	n.refusesToStart("serve --status-only")
 	full.statusNode(ownerURL).refusesToStart("must not be able to read accounts", "--status-only")
 	armed := full.statusNode(roleURL)
 	must(t, os.RemoveAll(armed.file("softhsm")))
