@@ -99,7 +99,7 @@ func (a *Authority) place(ctx context.Context, o order, notes ...string) (Outcom
 func (a *Authority) conclude(ctx context.Context, o order, signed [][]byte, notes []string) Outcome {
 	out := o.outcome(signed)
 	out.Notes = notes
-	if err := a.renewResponders(ctx, a.keys.generate); err != nil {
+	if err := a.renewDue(ctx); err != nil {
 		out.Notes = append(out.Notes, "the daemon will try this again: "+err.Error())
 	}
 	return out

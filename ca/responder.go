@@ -35,13 +35,16 @@ func (a *Authority) Maintain(ctx context.Context) error {
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
 	if a.keys.shared {
-		return a.maintainShared(ctx)
+		return a.renewDue(ctx)
 	}
-	return errors.Join(a.rollIfDue(ctx), a.renewResponders(ctx, a.keys.generate))
+	return errors.Join(a.rollIfDue(ctx), a.renewDue(ctx))
 }
 
-// maintainShared lets one node renew, and the others find that it has.
-func (a *Authority) maintainShared(ctx context.Context) error {
+// renewDue renews responders. In a cluster one node does, and the others find that it has.
+func (a *Authority) renewDue(ctx context.Context) error {
+	if !a.keys.shared {
+		return a.renewResponders(ctx, a.keys.generate)
+	}
 	if !slices.ContainsFunc(a.Issuers(), a.renews) {
 		return nil
 	}
