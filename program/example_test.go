@@ -127,7 +127,7 @@ func TestTheGuideCompiles(t *testing.T) {
 		}
 		return strings.Join(strings.Fields(string(text)), " ")
 	}
-	code := read("example_test.go") + read("../examples/minimal/main.go")
+	code := read("example_test.go") + read("pgstore/example_test.go") + read("../examples/minimal/main.go")
 	blocks := regexp.MustCompile("```go (.*?) ```").FindAllStringSubmatch(read("../docs/integrating.md"), -1)
 	if len(blocks) == 0 {
 		t.Fatal("the guide has no Go")

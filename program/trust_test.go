@@ -82,7 +82,7 @@ func testConfig() (c Config, pki crls, root, issuing *entity) {
 
 func TestSubjects(t *testing.T) {
 	c, pki, root, issuing := testConfig()
-	c.Trust.Partners, c.Now = true, time.Now
+	c.Trust.Partners, c.Now, c.Store = true, time.Now, mapStore{}
 	ap := &AccessPoint{config: c}
 	if err := ap.setUpTrust(); err != nil {
 		t.Fatal(err)

@@ -88,5 +88,6 @@ func TestInterruptedInit(t *testing.T) {
 		}
 	}
 	keys := a.MustTool("pkcs11-tool", "--module", softhsmtest.Library(t), "--token-label", "shared", "--login", "--pin", "123456", "--list-objects", "--type", "privkey")
-	expect(t, "keys in the token", strings.Count(keys.Stdout, "label:      epassca"), 5)
+	// Two CAs and their responders, the repository's key, the audit log's, and two for backups.
+	expect(t, "keys in the token", strings.Count(keys.Stdout, "label:      epassca"), 8)
 }
