@@ -70,7 +70,7 @@ func TestEveryRefusalHasAPageInBothLanguages(t *testing.T) {
 		for accept, want := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": phrases["error."+code].French, "": phrases["error."+code].English} {
 			r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
 			r.Header.Set("Accept-Language", accept)
-			ap.refuse(w, r, &Error{code, "for the log"})
+			ap.refuse(w, r, &Error{Code: code, Message: "for the log"})
 			if w.Code != status || want == "" || !strings.Contains(w.Body.String(), want) {
 				t.Errorf("%s for %q: %d\n%s", code, accept, w.Code, w.Body)
 			}
