@@ -35,7 +35,8 @@ bench:
 	@scripts/setup bench
 	go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 30m -p 1 ./softhsm-test/bench ./softhsm-test/faults ./softhsm-test/cluster
 
-# Filling a million accounts takes about a quarter of an hour and 20 GB, so SCALE_DIR keeps them for the next run.
+# Filling a million accounts takes about a quarter of an hour, so SCALE_DIR keeps them (3.5 GB) for the next run.
+# Measuring takes five minutes, and temporary copies of several times that size.
 SCALE_DIR ?= local/scale
 scale:
 	@scripts/setup test
