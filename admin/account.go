@@ -7,7 +7,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() { register(accountCommand) }

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/access"
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() {

@@ -14,12 +14,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/auditlog"
+	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/printable"
 	"github.com/epassca/epassca/internal/daemon"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 func init() {

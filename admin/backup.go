@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() { register(backupCommand) }

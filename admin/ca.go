@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/ceremony"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 func init() {

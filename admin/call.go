@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 // call runs an operation in the daemon of --dir.
@@ -63,8 +63,8 @@ func (f *parsedFlag[T]) Set(text string) (err error) {
 	return err
 }
 
-func periodFlag(value *config.Period, initial string) *parsedFlag[config.Period] {
-	return parsed(value, "period", initial, config.ParsePeriod)
+func periodFlag(value *period.Period, initial string) *parsedFlag[period.Period] {
+	return parsed(value, "period", initial, period.Parse)
 }
 
 func timeFlag(value *time.Time) *parsedFlag[time.Time] {

@@ -8,10 +8,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/ceremony"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/daemon"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/ceremony"
 )
 
 func init() {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() {

@@ -8,11 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/agreement"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 func init() {

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() {

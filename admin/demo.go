@@ -3,7 +3,7 @@ package admin
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/demo"
+	"github.com/epassca/epassca/internal/daemon/demo"
 )
 
 func init() { register(demoCommand) }

@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/program"
 )
 
@@ -81,7 +81,7 @@ Evidence that is still encrypted needs --from, with the keys that the program ha
 // readEncryptionKeys needs nothing else of a directory, so the rest of a retired one can be destroyed.
 func readEncryptionKeys(directories []string) (keys []ecdh.KeyExchanger, err error) {
 	for _, dir := range directories {
-		path := filepath.Join(dir, wire.EncryptionFiles.Key)
+		path := filepath.Join(dir, holderapi.EncryptionFiles.Key)
 		signer, err := pkifile.ReadPrivateKey(path)
 		if err != nil {
 			return nil, err

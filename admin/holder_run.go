@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 // holderRun is one run of a holder command: its flags, and what they lead to.
@@ -49,7 +49,7 @@ func (h *holderRun) attach(cmd *cobra.Command, run func() error) {
 		return withHolderHint(run())
 	}
 	f := cmd.Flags()
-	f.Var(parsed(&h.url, "URL", "", wire.ParseOrigin), "url", "the appliance's epass address")
+	f.Var(parsed(&h.url, "URL", "", holderapi.ParseOrigin), "url", "the appliance's epass address")
 	f.StringVar(&h.caFile, "ca", "", "a `file` with the CA's root certificate")
 	f.StringVar(&h.tlsCAFile, "tls-ca", "", "a `file` with the CAs to trust for TLS, if that is not --ca")
 	f.StringVar(&h.username, "username", "", "the account's `name`")

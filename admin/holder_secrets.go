@@ -11,9 +11,9 @@ import (
 	"strings"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 const (
@@ -170,7 +170,7 @@ func (h *holderRun) askAnswers(questions []holder.Question, maySkip bool) (holde
 	}
 	answers := holder.Answers{}
 	for i, q := range questions {
-		if len(answers) == wire.QuestionCount {
+		if len(answers) == holderapi.QuestionCount {
 			break
 		}
 		p := newPage(h.stderr)
@@ -181,7 +181,7 @@ func (h *holderRun) askAnswers(questions []holder.Question, maySkip bool) (holde
 		if err := p.w.Flush(); err != nil {
 			return nil, err
 		}
-		n, err := h.askNumber(len(q.Answers), maySkip && len(questions)-i > wire.QuestionCount-len(answers))
+		n, err := h.askNumber(len(q.Answers), maySkip && len(questions)-i > holderapi.QuestionCount-len(answers))
 		if err != nil {
 			return nil, err
 		} else if n > 0 {

@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/daemon"
-	"github.com/epassca/epassca/internal/tokencheck"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/token/tokencheck"
 )
 
 func init() {

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"crypto/x509"
 	"path/filepath"
 
@@ -9,8 +10,8 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 func init() { register(initCommand) }
@@ -40,7 +41,7 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 			if o.Dir, err = a.directory(); err != nil {
 				return err
 			}
-			if err := config.First(completeInit(&o, rootToken), checkDatabase()); err != nil {
+			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase()); err != nil {
 				return err
 			}
 			o.Prompt = a.secretPrompt(cmd.Context())

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/access"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 func init() {

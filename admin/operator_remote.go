@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // remote is the global flags with which an operator reaches the mutual-TLS listener.

@@ -6,9 +6,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/ceremony"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // signedOutput is where a command puts what a root signs: --out, or --ceremony if the root is offline.

@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/printable"
 )
 
 // report prints v as JSON under --json, and otherwise whatever text writes.

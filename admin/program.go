@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/program"
 )
 
@@ -38,7 +38,7 @@ the two .csr files; the .key files stay with the program.`,
 			if err := program.GenerateKeys(dir); err != nil {
 				return err
 			}
-			requests := []string{wire.SigningFiles.Request, wire.EncryptionFiles.Request}
+			requests := []string{holderapi.SigningFiles.Request, holderapi.EncryptionFiles.Request}
 			return a.report(map[string]any{"directory": dir, "requests": requests}, func(p *page) {
 				p.linef("Made two keys in %s. The CA's operator needs %s and %s for:", dir, requests[0], requests[1])
 				p.linef("  epassca program add NAME --from %s --origin URL", dir)

@@ -8,10 +8,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // programDirectory is where a program's requests are read, and its certificates written.
@@ -31,15 +31,15 @@ func (d *programDirectory) file(name string) *outputFile {
 
 // certify reads the requests, has issue certify them, and writes the result beside them.
 func (d *programDirectory) certify(a *app, issue func(epass.ProgramKeys) (adminapi.CertifiedProgram, error)) error {
-	signing, err := pkifile.ReadRequest(filepath.Join(d.path, wire.SigningFiles.Request))
+	signing, err := pkifile.ReadRequest(filepath.Join(d.path, holderapi.SigningFiles.Request))
 	if err != nil {
 		return err
 	}
-	encryption, err := pkifile.ReadRequest(filepath.Join(d.path, wire.EncryptionFiles.Request))
+	encryption, err := pkifile.ReadRequest(filepath.Join(d.path, holderapi.EncryptionFiles.Request))
 	if err != nil {
 		return err
 	}
-	names := []string{wire.SigningFiles.Certificate, wire.EncryptionFiles.Certificate, wire.ChainFile, wire.RegistrationFile}
+	names := []string{holderapi.SigningFiles.Certificate, holderapi.EncryptionFiles.Certificate, holderapi.ChainFile, holderapi.RegistrationFile}
 	for _, name := range names {
 		if err := d.file(name).check(); fault.As(err) != nil {
 			return fault.As(err).WithHint("make new keys with 'epassca program keygen', or pass --force to overwrite it")
@@ -51,7 +51,7 @@ func (d *programDirectory) certify(a *app, issue func(epass.ProgramKeys) (admina
 	if err != nil {
 		return err
 	}
-	registration, err := json.MarshalIndent(wire.Registration{Format: wire.RegistrationFormat, Name: p.Name, Origin: p.Origin, EpassURL: p.EpassURL}, "", "  ")
+	registration, err := json.MarshalIndent(holderapi.Registration{Format: holderapi.RegistrationFormat, Name: p.Name, Origin: p.Origin, EpassURL: p.EpassURL}, "", "  ")
 	if err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ signing.pem, encryption.pem, chain.pem and program.json.`,
 		},
 	}
 	dir.addFlags(cmd)
-	cmd.Flags().Var(parsed(&settings.Origin, "URL", "", wire.ParseOrigin), "origin", "the program's web origin, the only place that holders' signatures for it go to")
+	cmd.Flags().Var(parsed(&settings.Origin, "URL", "", holderapi.ParseOrigin), "origin", "the program's web origin, the only place that holders' signatures for it go to")
 	required(cmd, "origin")
 	programSettingsFlags(cmd, &settings)
 	return cmd

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 func init() {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/adminapi"
 	"github.com/epassca/epassca/internal/daemon"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func init() { register(restoreCommand) }

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/printable"
 )
 
 // app is what every command shares: the streams and the global flags.

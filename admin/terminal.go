@@ -10,10 +10,10 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/printable"
 	"github.com/epassca/epassca/internal/daemon"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 func interactive() bool { return term.IsTerminal(int(os.Stdin.Fd())) }

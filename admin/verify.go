@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/printable"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 func init() { register(verifyCommand) }

@@ -5,10 +5,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/printable"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/printable"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/pki/dn"
 )
 
 type verifiedCertificate struct {

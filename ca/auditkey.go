@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

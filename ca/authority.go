@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // Options are the parts that an Authority is made of.

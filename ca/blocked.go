@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
 

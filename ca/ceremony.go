@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/ceremony"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

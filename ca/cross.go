@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/agreement"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/store"
 )
 

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 const terms = `name = "partner"

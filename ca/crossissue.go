@@ -12,11 +12,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/epassca/epassca/internal/agreement"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // CrossOrder asks for a cross-certificate to a partner.

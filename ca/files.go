@@ -5,8 +5,8 @@ import (
 	"crypto/x509"
 	"strings"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // File returns one of the files published under CertificatePath, with its media type (RFC 2585 and RFC 5280,

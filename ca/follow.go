@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // maxFollowed is the most changes of status that are followed one by one. Past it, forgetting everything is quicker.

@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
 

@@ -13,18 +13,18 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/lint"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/lint"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 
 // backdate lets a client whose clock is a little slow accept a new certificate.
 const backdate = 5 * time.Minute
 
-var listenerValidity = config.Fixed(30 * day)
+var listenerValidity = period.Fixed(30 * day)
 
 // Request asks for a certificate under a profile.
 type Request struct {
@@ -38,7 +38,7 @@ type Request struct {
 	// Names, if there are any, replace all of the request's alternative names.
 	Names Names
 	// Validity may shorten the profile's.
-	Validity config.Period
+	Validity period.Period
 }
 
 // Signed is a certificate that has been signed. Nobody may see it until it has been committed.
@@ -123,7 +123,7 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 	return signed, nil
 }
 
-func (a *Authority) sign(ctx context.Context, p *profile, pub crypto.PublicKey, subject []byte, names Names, validity config.Period) (*Signed, error) {
+func (a *Authority) sign(ctx context.Context, p *profile, pub crypto.PublicKey, subject []byte, names Names, validity period.Period) (*Signed, error) {
 	issuer, err := a.Current()
 	if err != nil {
 		return nil, err

@@ -22,12 +22,13 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/lint"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -198,7 +199,7 @@ func TestRefusalsCostNoSignature(t *testing.T) {
 		{ca.Request{Profile: "server", Names: ca.Names{"dns": {"*.example"}}}, "bad-name", "valid dns"},
 		{ca.Request{Profile: "server", Names: ca.Names{"dns": slices.Repeat([]string{"a.example"}, 101)}}, "bad-name", "at most 100"},
 		{ca.Request{Profile: "client", Names: ca.Names{"uri": {"relative"}}}, "bad-name", "valid uri"},
-		{ca.Request{Profile: "server", Validity: config.Years(2)}, "validity-too-long", "397d"},
+		{ca.Request{Profile: "server", Validity: period.Years(2)}, "validity-too-long", "397d"},
 		{ca.Request{Profile: "client", Subject: subject("/O=test/OU=EPASS/CN=00ff")}, "bad-name", "reserved"},
 		{ca.Request{Profile: "client", Subject: subject("/O=Test/OU=operators/CN=me")}, "bad-name", "reserved"},
 		{ca.Request{Profile: "client", Subject: subject("/O=Test/CN=Issuing CA 1")}, "bad-name", "issuing-1"},

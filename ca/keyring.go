@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/cluster"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // keyring hands out one signer for each key.

@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/net/idna"
 
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/dn"
 )
 
 // The limits on what a request may name.

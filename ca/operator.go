@@ -6,8 +6,8 @@ import (
 	"crypto/x509"
 	"slices"
 
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/store"
 )
 

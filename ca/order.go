@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

@@ -2,6 +2,7 @@ package ca
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -10,9 +11,12 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/base/tomlfile"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/dn"
 )
 
 // The profiles that the appliance itself relies on. The configuration must have them, and 'cert issue' cannot use
@@ -67,7 +71,7 @@ const signingUsages = x509.KeyUsageDigitalSignature | x509.KeyUsageContentCommit
 // profile is a checked config.Profile.
 type profile struct {
 	name     string
-	validity config.Period
+	validity period.Period
 	baseName []byte
 	keyTypes []string
 	usage    x509.KeyUsage
@@ -116,24 +120,24 @@ func compileProfile(cfg *config.Config, name string) (*profile, error) {
 		p.extended = append(p.extended, extendedKeyUsages[usage])
 	}
 	managed := slices.Contains(managedProfiles, name)
-	return p, config.First(
-		config.Rule(key, present, "is required"),
-		config.Rule(key, validName.MatchString(name), "a name is up to 63 lower-case letters, digits and hyphens"),
-		config.Rule(key, !BuiltIn(name), "this name is reserved"),
-		config.Rule(key+".validity", !p.validity.IsZero(), "is required"),
-		config.Rule(key+".key_types", len(p.keyTypes) > 0, "is required"),
-		config.Key(key+".key_types", among(p.keyTypes, keyTypes)),
-		config.Key(key+".key_usage", among(raw.KeyUsage, keyUsages)),
-		config.Rule(key+".key_usage", !slices.ContainsFunc(p.keyTypes, func(t string) bool { return keyTypes[t]&p.usage == 0 }),
+	return p, cmp.Or(
+		tomlfile.Rule(key, present, "is required"),
+		tomlfile.Rule(key, validName.MatchString(name), "a name is up to 63 lower-case letters, digits and hyphens"),
+		tomlfile.Rule(key, !BuiltIn(name), "this name is reserved"),
+		tomlfile.Rule(key+".validity", !p.validity.IsZero(), "is required"),
+		tomlfile.Rule(key+".key_types", len(p.keyTypes) > 0, "is required"),
+		tomlfile.Key(key+".key_types", among(p.keyTypes, keyTypes)),
+		tomlfile.Key(key+".key_usage", among(raw.KeyUsage, keyUsages)),
+		tomlfile.Rule(key+".key_usage", !slices.ContainsFunc(p.keyTypes, func(t string) bool { return keyTypes[t]&p.usage == 0 }),
 			"must have a usage that suits each of key_types"),
-		config.Key(key+".extended_key_usage", among(raw.ExtendedKeyUsage, extendedKeyUsages)),
-		config.Key(key+".names", among(p.names, nameKinds)),
-		config.Key(key+".policies", config.CheckPolicies(p.policies)),
-		config.Rule(key+".policies", len(missingPolicies(p.policies, cfg.CA.Policies)) == 0, "must be among ca.policies"),
-		config.Rule(key+".base_name", !managed || p.baseName != nil, "is required"),
-		config.Key(key+".base_name", checkBaseName(cfg, p)),
-		config.Rule(key+".names", name != ProfileEpass || len(p.names) == 0, "an epass has no name but its MBUN"),
-		config.Rule(key+".validity", name != ProfileEpass || p.validity.Duration() >= 2*day,
+		tomlfile.Key(key+".extended_key_usage", among(raw.ExtendedKeyUsage, extendedKeyUsages)),
+		tomlfile.Key(key+".names", among(p.names, nameKinds)),
+		tomlfile.Key(key+".policies", agreement.CheckPolicies(p.policies)),
+		tomlfile.Rule(key+".policies", len(missingPolicies(p.policies, cfg.CA.Policies)) == 0, "must be among ca.policies"),
+		tomlfile.Rule(key+".base_name", !managed || p.baseName != nil, "is required"),
+		tomlfile.Key(key+".base_name", checkBaseName(cfg, p)),
+		tomlfile.Rule(key+".names", name != ProfileEpass || len(p.names) == 0, "an epass has no name but its MBUN"),
+		tomlfile.Rule(key+".validity", name != ProfileEpass || p.validity.Duration() >= 2*day,
 			"must be at least 2d, since an epass starts at the midnight before"),
 	)
 }
@@ -166,7 +170,7 @@ func among[T any](values []string, known map[string]T) error {
 // missingPolicies returns those of wanted that a CA with the policies held may not assert.
 func missingPolicies(wanted, held []x509.OID) []x509.OID {
 	return slices.DeleteFunc(slices.Clone(wanted), func(w x509.OID) bool {
-		return slices.ContainsFunc(held, func(h x509.OID) bool { return h.Equal(w) || h.String() == config.AnyPolicy })
+		return slices.ContainsFunc(held, func(h x509.OID) bool { return h.Equal(w) || h.String() == agreement.AnyPolicy })
 	})
 }
 

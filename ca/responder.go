@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // keySource generates a signing key in the daemon's token.

@@ -8,8 +8,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
 )
 
 func TestRevocationStateMachine(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/epassca/epassca/internal/ceremony"
-	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/pki/signing"
 )
 
 // rolloverMargin is how long before an epass would be cut short the issuing CA is replaced.
@@ -222,7 +222,7 @@ func (a *Authority) nextRootKey(name string, offline *ceremony.Key) (id []byte, 
 
 // linkItem drafts from's certificate for to. It names our policies beside anyPolicy, which a partner may inhibit.
 func (a *Authority) linkItem(from, to *Issuer) (item, error) {
-	anyPolicy, err := x509.ParseOID(config.AnyPolicy)
+	anyPolicy, err := x509.ParseOID(agreement.AnyPolicy)
 	if err != nil {
 		return item{}, err
 	}

@@ -10,10 +10,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/ceremony"
-	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/pki/ceremony"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -28,7 +28,7 @@ func warnings(t *testing.T, f *catest.Fixture) string {
 func TestEveryEpassGetsItsFiveYears(t *testing.T) {
 	t.Parallel()
 	// Few responder renewals, which are not what this is about.
-	f := catest.New(t, func(o *ca.Options) { o.Config.OCSP.ResponderValidity = config.Years(20) })
+	f := catest.New(t, func(o *ca.Options) { o.Config.OCSP.ResponderValidity = period.Years(20) })
 	key, first, rolledRoots := named(t, "a").PublicKey, f.CA.Anchors()[0], 0
 	for range 32 * 365 / 25 {
 		f.Advance(25 * day)

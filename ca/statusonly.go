@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 )
 
 // OpenStatusOnly loads the hierarchy for a node that only answers: no issuer has its Key. It refuses a token that

@@ -11,12 +11,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/epassca/epassca/internal/agreement"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

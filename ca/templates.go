@@ -11,7 +11,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
-	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/pki/dn"
 )
 
 // The certificates of our own CAs and responders.

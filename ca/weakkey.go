@@ -9,7 +9,7 @@ import (
 	"math/big"
 	"sync"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 const minRSABits, maxRSABits = 2048, 8192

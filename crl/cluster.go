@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/cluster"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 const (

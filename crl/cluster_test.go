@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
 )
 
 // No node here follows the store, so each is as ignorant of the other as one that has just woken.

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
-	"github.com/epassca/epassca/internal/lint"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/pki/lint"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

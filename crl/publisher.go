@@ -14,11 +14,11 @@ import (
 	"weak"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/cluster"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/httpcache"
+	"github.com/epassca/epassca/internal/serve/httpcache"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // Publisher is safe for concurrent use.

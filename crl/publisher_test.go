@@ -21,11 +21,12 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/lint"
+	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -177,7 +178,7 @@ func TestSchedule(t *testing.T) {
 func TestDeltaFitsEveryFullCRLThatIsStillValid(t *testing.T) {
 	t.Parallel()
 	f := setUp(t, func(o *ca.Options) {
-		o.Config.CRL.FullInterval, o.Config.CRL.Validity = config.Fixed(time.Minute), config.Fixed(2*time.Hour)
+		o.Config.CRL.FullInterval, o.Config.CRL.Validity = period.Fixed(time.Minute), period.Fixed(2*time.Hour)
 	})
 	serials, truth := []store.Serial{f.issueOne(), f.issueOne(), f.issueOne()}, reasons{}
 	held := map[*x509.RevocationList]reasons{}
@@ -259,7 +260,7 @@ func TestExpiredCertificateStaysForOneMoreIssue(t *testing.T) {
 
 func TestFullPartitionFitsInOneMegabyte(t *testing.T) {
 	t.Parallel()
-	f := setUp(t, func(o *ca.Options) { o.Config.CA.IssuingValidity = config.Years(20) })
+	f := setUp(t, func(o *ca.Options) { o.Config.CA.IssuingValidity = period.Years(20) })
 	f.clock.Add(11 * 366 * 24 * 3600) // from 2050 on, dates are longer
 	f.after(0)
 	f.after(time.Second)

@@ -11,9 +11,9 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 // account is a holder's record, opened.
@@ -43,20 +43,20 @@ type epassRecord struct {
 // parameters are what anyone may ask about a username. They are a box in the envelope's label, which spares a login
 // its second use of the token. In clear, a salt would lead a thief from a username to an MBUN.
 type parameters struct {
-	Password wire.KDF                 `json:"password"`
-	Recovery *wire.RecoveryParameters `json:"recovery,omitempty"`
+	Password holderapi.KDF                 `json:"password"`
+	Recovery *holderapi.RecoveryParameters `json:"recovery,omitempty"`
 }
 
 func (a *account) epass() *epassRecord { return &a.Epasses[0] }
 
-func (a *account) setPassword(p wire.Password) {
+func (a *account) setPassword(p holderapi.Password) {
 	a.parameters.Password, a.Password = p.KDF, verifier(p.Proof)
 }
 
-func (a *account) setAnswers(answers *wire.Answers) {
+func (a *account) setAnswers(answers *holderapi.Answers) {
 	a.parameters.Recovery, a.Answers = nil, nil
 	if answers != nil {
-		a.parameters.Recovery = &wire.RecoveryParameters{Questions: answers.Questions, KDF: answers.KDF}
+		a.parameters.Recovery = &holderapi.RecoveryParameters{Questions: answers.Questions, KDF: answers.KDF}
 		a.Answers = verifier(answers.Proof)
 	}
 }
@@ -68,30 +68,30 @@ func verifier(proof []byte) []byte {
 
 func same(a, b []byte) bool { return len(a) > 0 && subtle.ConstantTimeCompare(a, b) == 1 }
 
-func newMBUN() string { return hex.EncodeToString(wire.Random(16)) }
+func newMBUN() string { return hex.EncodeToString(holderapi.Random(16)) }
 
 // decoyAccount has the size of a real one, and verifiers that nothing matches.
 func decoyAccount() *account {
-	random := func() []byte { return wire.Random(wire.HashSize) }
+	random := func() []byte { return holderapi.Random(holderapi.HashSize) }
 	return &account{
 		key: random(), Format: format, Password: random(), Code: random(), Answers: random(), LastRequest: random(),
-		parameters: parameters{Password: wire.NewKDF(), Recovery: madeUpRecovery(random())},
-		Epasses:    []epassRecord{{MBUN: newMBUN(), Serial: wire.Random(16), Wallet: wire.Random(167)}},
+		parameters: parameters{Password: holderapi.NewKDF(), Recovery: madeUpRecovery(random())},
+		Epasses:    []epassRecord{{MBUN: newMBUN(), Serial: holderapi.Random(16), Wallet: holderapi.Random(167)}},
 	}
 }
 
 // madeUpRecovery chooses questions and a salt that follow from seed alone.
-func madeUpRecovery(seed []byte) *wire.RecoveryParameters {
+func madeUpRecovery(seed []byte) *holderapi.RecoveryParameters {
 	var ids []string
 	rank := map[string]uint64{}
-	for _, q := range wire.Questions() {
+	for _, q := range holderapi.Questions() {
 		ids = append(ids, q.ID)
 		rank[q.ID] = binary.BigEndian.Uint64(verifier(slices.Concat(seed, []byte(q.ID))))
 	}
 	slices.SortStableFunc(ids, func(a, b string) int { return cmp.Compare(rank[a], rank[b]) })
-	ids = ids[:wire.QuestionCount]
+	ids = ids[:holderapi.QuestionCount]
 	slices.Sort(ids)
-	return &wire.RecoveryParameters{Questions: ids, KDF: wire.KDFWith(verifier(seed)[:wire.SaltSize])}
+	return &holderapi.RecoveryParameters{Questions: ids, KDF: holderapi.KDFWith(verifier(seed)[:holderapi.SaltSize])}
 }
 
 func (r *repository) sealAccount(key *envelope.Key, a *account) (store.Account, error) {
@@ -183,7 +183,7 @@ func (s *Service) parametersOf(ctx context.Context, n name) (parameters, error) 
 	}
 	_, p, err := s.repo.openLabel(record)
 	madeUp := parameters{
-		Password: wire.KDFWith(s.repo.hash("made-up salt", n.key)[:wire.SaltSize]),
+		Password: holderapi.KDFWith(s.repo.hash("made-up salt", n.key)[:holderapi.SaltSize]),
 		Recovery: madeUpRecovery(s.repo.hash("made-up recovery", n.key)),
 	}
 	if !exists {

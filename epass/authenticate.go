@@ -6,9 +6,9 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 const byPassword = "password"
@@ -48,7 +48,7 @@ type session struct {
 // authenticated runs act if the claim holds, and both again if act loses a race.
 func (s *Service) authenticated(ctx context.Context, c claim, act func(*session) error) error {
 	// The recovery code never waits behind a stranger's guesses.
-	if c.method != wire.ByCode {
+	if c.method != holderapi.ByCode {
 		release, err := s.turns.take(ctx, string(c.name.key))
 		if err != nil {
 			return err
@@ -111,13 +111,13 @@ func (s *Service) judge(ctx context.Context, c claim, a *account, g *guard) erro
 	now, offered := s.ca.Now(), verifier(c.proof)
 	var verdict error
 	switch c.method {
-	case wire.ByCode:
+	case holderapi.ByCode:
 		// 128 bits need no lockout, and one would let a stranger shut the holder out.
 		if !same(offered, a.Code) {
 			return errWrongCode
 		}
 		return nil
-	case wire.ByAnswers:
+	case holderapi.ByAnswers:
 		if s.questionsClosed(g) {
 			return errQuestionsClosed
 		}

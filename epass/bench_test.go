@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 

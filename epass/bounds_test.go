@@ -10,20 +10,20 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
-	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
 )
 
 func TestStrangersShareBoundedRecords(t *testing.T) {
 	db, err := bolt.Create(t.TempDir() + "/db")
 	catest.Must(t, err)
 	defer db.Close()
-	boxes, err := chacha20poly1305.NewX(wire.Random(32))
+	boxes, err := chacha20poly1305.NewX(holderapi.Random(32))
 	catest.Must(t, err)
-	s := &Service{store: db, repo: &repository{hashKey: wire.Random(32), boxes: boxes}}
+	s := &Service{store: db, repo: &repository{hashKey: holderapi.Random(32), boxes: boxes}}
 
 	g, err := s.strangerGuard(t.Context(), name{key: []byte("anyone")})
 	if err != nil || string(g.record.Key[2:]) != "stranger" {

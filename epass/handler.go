@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/crowd"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/problem"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/connlimit"
+	"github.com/epassca/epassca/internal/serve/problem"
 )
 
 // handler writes a response, or returns the error that is to be one.
@@ -26,17 +26,17 @@ type route struct {
 
 func (s *Service) routes() map[string]route {
 	return map[string]route{
-		wire.PathPrograms:           {http.MethodGet, s.servePrograms},
-		wire.PathQuestions:          {http.MethodGet, s.serveQuestions()},
-		wire.PathRegister:           post(s.limiter, s.register),
-		wire.PathLoginParameters:    post(s.limiter, s.loginParameters),
-		wire.PathLogin:              post(s.limiter, s.login),
-		wire.PathRenew:              post(s.limiter, s.renew),
-		wire.PathPassword:           post(s.limiter, s.changePassword),
-		wire.PathRecoveryData:       post(s.limiter, s.changeRecoveryData),
-		wire.PathRecoveryParameters: post(s.limiter, s.recoveryParameters),
-		wire.PathRecover:            post(s.limiter, s.recoverAccount),
-		wire.PathRevoke:             post(s.limiter, s.revoke),
+		holderapi.PathPrograms:           {http.MethodGet, s.servePrograms},
+		holderapi.PathQuestions:          {http.MethodGet, s.serveQuestions()},
+		holderapi.PathRegister:           post(s.limiter, s.register),
+		holderapi.PathLoginParameters:    post(s.limiter, s.loginParameters),
+		holderapi.PathLogin:              post(s.limiter, s.login),
+		holderapi.PathRenew:              post(s.limiter, s.renew),
+		holderapi.PathPassword:           post(s.limiter, s.changePassword),
+		holderapi.PathRecoveryData:       post(s.limiter, s.changeRecoveryData),
+		holderapi.PathRecoveryParameters: post(s.limiter, s.recoveryParameters),
+		holderapi.PathRecover:            post(s.limiter, s.recoverAccount),
+		holderapi.PathRevoke:             post(s.limiter, s.revoke),
 	}
 }
 
@@ -88,8 +88,8 @@ func (s *Service) refuse(w http.ResponseWriter, err error) {
 		w.Header().Set("Retry-After", strconv.FormatInt(int64((later.after+time.Second-1)/time.Second), 10))
 	}
 	switch f := fault.As(err); {
-	case errors.Is(err, crowd.ErrOverloaded):
-		crowd.Refuse(w)
+	case errors.Is(err, connlimit.ErrOverloaded):
+		connlimit.Refuse(w)
 	case f != nil && f.Kind == fault.Unavailable:
 		// In an outage every request fails, and for the same reason.
 		s.limiter.outage.Do(func() { s.log.Error("request failed", "code", f.Code, "error", err) })
@@ -111,10 +111,10 @@ type nothing struct{}
 // post makes a route of an operation on JSON. A nil result is 204.
 func post[Request interface{ Check() error }, Result any](l *limiter, operation func(context.Context, *Request, signature) (*Result, error)) route {
 	return route{http.MethodPost, func(w http.ResponseWriter, r *http.Request) error {
-		hash, body := wire.RequestHash(r.URL.Path), r.Body
+		hash, body := holderapi.RequestHash(r.URL.Path), r.Body
 		r.Body = io.NopCloser(io.TeeReader(body, hash))
 		var request Request
-		err := problem.DecodeJSON(w, r, wire.MaxRequestSize, &request)
+		err := problem.DecodeJSON(w, r, holderapi.MaxRequestSize, &request)
 		if r.Body = body; err == nil {
 			err = request.Check()
 		}
@@ -124,10 +124,10 @@ func post[Request interface{ Check() error }, Result any](l *limiter, operation 
 		// Only now, so that a client which sends slowly holds no place.
 		defer l.working.Add(-1)
 		if l.working.Add(1) > maxWorking {
-			return crowd.ErrOverloaded
+			return connlimit.ErrOverloaded
 		}
 		ctx := audit.WithActor(r.Context(), audit.Holder)
-		result, err := operation(ctx, &request, signature{digest: hash.Sum(nil), value: r.Header.Get(wire.SignatureHeader)})
+		result, err := operation(ctx, &request, signature{digest: hash.Sum(nil), value: r.Header.Get(holderapi.SignatureHeader)})
 		switch {
 		case err != nil:
 			return err

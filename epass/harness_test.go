@@ -13,11 +13,11 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/problem"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/problem"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // tester is what *testing.T and *rapid.T share.
@@ -79,7 +79,7 @@ func newRig(t testing.TB, edits ...func(*ca.Options)) *rig {
 // answer is a response, decoded as whatever it is.
 type answer struct {
 	*httptest.ResponseRecorder
-	wire.Login
+	holderapi.Login
 	// code is that of the problem, or "ok".
 	code string
 }

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/cluster"
-	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/cluster"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 // keySet is one version of the repository's record, with the keys that are not retired found in the token.

@@ -9,11 +9,11 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 const (
@@ -61,7 +61,7 @@ func TestRenewalIsDueAtHalfLifeAndExpiryIsFinal(t *testing.T) {
 	r.Advance(3 * year)
 	r.signIn(t, h)
 	r.want(t, "wrong-password", late.WrongLogin())
-	for _, request := range []epasstest.Request{late.Login(), first(late.Recover(wire.ByCode, "")), first(late.Recover(wire.ByAnswers, "")), late.Revoke(wire.ByCode)} {
+	for _, request := range []epasstest.Request{late.Login(), first(late.Recover(holderapi.ByCode, "")), first(late.Recover(holderapi.ByAnswers, "")), late.Revoke(holderapi.ByCode)} {
 		r.want(t, "epass-expired", request)
 	}
 }
@@ -99,7 +99,7 @@ func TestOperatorWinsAgainstAHolderInFlight(t *testing.T) {
 	r := newRig(t)
 	for i, replace := range []func(epasstest.Holder, answer) epasstest.Request{
 		func(h epasstest.Holder, a answer) epasstest.Request { return first(h.Renew(a.Certificate)) },
-		func(h epasstest.Holder, _ answer) epasstest.Request { return first(h.Recover(wire.ByCode, "")) },
+		func(h epasstest.Holder, _ answer) epasstest.Request { return first(h.Recover(holderapi.ByCode, "")) },
 	} {
 		for reason, code := range map[ca.Reason]string{ca.CertificateHold: "epass-suspended", ca.KeyCompromise: "epass-revoked"} {
 			h, a := r.register(t, fmt.Sprint("early", i, reason))
@@ -144,7 +144,7 @@ func TestRecoveryCodeWorksOnce(t *testing.T) {
 	h, a := r.register(t, "alice")
 	next := make([]epasstest.Holder, 8)
 	answers, codes := r.race(len(next), func(i int) (request epasstest.Request) {
-		request, next[i] = h.Recover(wire.ByCode, "")
+		request, next[i] = h.Recover(holderapi.ByCode, "")
 		return request
 	})
 	if codes["ok"] != 1 || codes["wrong-recovery-code"] != len(next)-1 {
@@ -160,14 +160,14 @@ func TestRecoveryCodeWorksOnce(t *testing.T) {
 	r.signIn(t, h)
 
 	fresh := epasstest.NewHolder("alice")
-	body := wire.RecoverRequest{RecoveryProof: h.Proof(wire.ByCode), Password: fresh.Registration("").Password, NewKey: fresh.NewKey, CodeProof: h.Code}
-	r.want(t, "malformed-request", epasstest.NewRequest(wire.PathRecover, body, fresh.Key))
+	body := holderapi.RecoverRequest{RecoveryProof: h.Proof(holderapi.ByCode), Password: fresh.Registration("").Password, NewKey: fresh.NewKey, CodeProof: h.Code}
+	r.want(t, "malformed-request", epasstest.NewRequest(holderapi.PathRecover, body, fresh.Key))
 	body.CodeProof, body.NewKey = fresh.Code, h.NewKey
-	r.want(t, "malformed-request", epasstest.NewRequest(wire.PathRecover, body, h.Key))
+	r.want(t, "malformed-request", epasstest.NewRequest(holderapi.PathRecover, body, h.Key))
 	body.NewKey, body.Compromised = fresh.NewKey, true
-	r.want(t, "ok", epasstest.NewRequest(wire.PathRecover, body, fresh.Key))
+	r.want(t, "ok", epasstest.NewRequest(holderapi.PathRecover, body, fresh.Key))
 	r.wantStatuses(t, a.MBUN, "superseded keyCompromise good")
-	r.want(t, "wrong-answers", h.Revoke(wire.ByAnswers))
+	r.want(t, "wrong-answers", h.Revoke(holderapi.ByAnswers))
 }
 
 func TestForgottenUsername(t *testing.T) {
@@ -176,32 +176,32 @@ func TestForgottenUsername(t *testing.T) {
 	taken, _ := r.register(t, "taken")
 	old, ticket := h, r.RecoveryTicket(a.MBUN)
 	parameters := func(ticket string) epasstest.Request {
-		return epasstest.NewRequest(wire.PathRecoveryParameters, wire.RecoveryParametersRequest{Ticket: ticket}, nil)
+		return epasstest.NewRequest(holderapi.PathRecoveryParameters, holderapi.RecoveryParametersRequest{Ticket: ticket}, nil)
 	}
 	if got := r.want(t, "ok", parameters(ticket)).Body.Bytes(); !bytes.Contains(got, first(h.Answers.KDF.Salt.MarshalText())) {
 		t.Errorf("the parameters are not the account's: %s", got)
 	}
 
 	h.User = taken.User
-	r.want(t, "wrong-recovery-code", h.WrongRecover(wire.ByCode, ticket))
-	r.want(t, "wrong-recovery-code", first(taken.Recover(wire.ByCode, ticket)))
-	r.want(t, "wrong-recovery-code", first(h.Recover(wire.ByCode, r.RecoveryTicket(strings.Repeat("0", 32)))))
-	r.want(t, "bad-ticket", first(h.Recover(wire.ByCode, r.Ticket())))
-	r.want(t, "username-taken", first(h.Recover(wire.ByCode, ticket)))
+	r.want(t, "wrong-recovery-code", h.WrongRecover(holderapi.ByCode, ticket))
+	r.want(t, "wrong-recovery-code", first(taken.Recover(holderapi.ByCode, ticket)))
+	r.want(t, "wrong-recovery-code", first(h.Recover(holderapi.ByCode, r.RecoveryTicket(strings.Repeat("0", 32)))))
+	r.want(t, "bad-ticket", first(h.Recover(holderapi.ByCode, r.Ticket())))
+	r.want(t, "username-taken", first(h.Recover(holderapi.ByCode, ticket)))
 
 	h.User = epasstest.NewHolder("remembered").User
-	request, h := h.Recover(wire.ByAnswers, ticket)
+	request, h := h.Recover(holderapi.ByAnswers, ticket)
 	if got := r.want(t, "ok", request); got.MBUN != a.MBUN || got.Body.String() != r.want(t, "ok", request).Body.String() {
 		t.Errorf("got %s", got.Body)
 	}
 	r.signIn(t, h)
-	r.want(t, "ticket-spent", first(h.Recover(wire.ByCode, ticket)))
+	r.want(t, "ticket-spent", first(h.Recover(holderapi.ByCode, ticket)))
 	r.want(t, "ticket-spent", parameters(ticket))
-	r.want(t, "wrong-answers", first(old.Recover(wire.ByAnswers, "")))
+	r.want(t, "wrong-answers", first(old.Recover(holderapi.ByAnswers, "")))
 	r.register(t, "forgotten")
 
 	r.Program = r.AddProgram(t, epass.ProgramSettings{Name: "parks", Origin: "https://parks.example"})
-	r.want(t, "bad-ticket", first(h.Recover(wire.ByCode, r.RecoveryTicket(a.MBUN))))
+	r.want(t, "bad-ticket", first(h.Recover(holderapi.ByCode, r.RecoveryTicket(a.MBUN))))
 	r.want(t, "bad-ticket", parameters(r.RecoveryTicket(a.MBUN)))
 }
 
@@ -214,18 +214,18 @@ func TestWaysOfRecoveryAreAllowedSeparately(t *testing.T) {
 	}
 	allow(true, false)
 	for _, request := range []epasstest.Request{
-		first(h.Recover(wire.ByAnswers, "")), h.Revoke(wire.ByAnswers), first(h.ChangeRecovery()), epasstest.NewHolder("bob").WithAnswers().Register(r.Ticket()),
+		first(h.Recover(holderapi.ByAnswers, "")), h.Revoke(holderapi.ByAnswers), first(h.ChangeRecovery()), epasstest.NewHolder("bob").WithAnswers().Register(r.Ticket()),
 	} {
 		r.want(t, "recovery-method-off", request)
 	}
-	request, h := h.Recover(wire.ByCode, "")
+	request, h := h.Recover(holderapi.ByCode, "")
 	r.want(t, "ok", request)
 
 	allow(false, true)
-	r.want(t, "recovery-method-off", first(h.Recover(wire.ByCode, "")))
-	r.want(t, "recovery-method-off", h.Revoke(wire.ByCode))
+	r.want(t, "recovery-method-off", first(h.Recover(holderapi.ByCode, "")))
+	r.want(t, "recovery-method-off", h.Revoke(holderapi.ByCode))
 	r.want(t, "answers-required", epasstest.NewHolder("bob").Register(r.Ticket()))
-	if r.want(t, "ok", first(h.Recover(wire.ByAnswers, ""))).RecoveryByCode {
+	if r.want(t, "ok", first(h.Recover(holderapi.ByAnswers, ""))).RecoveryByCode {
 		t.Error("the holder is told to save a code that will not work")
 	}
 }
@@ -234,16 +234,16 @@ func TestOnlyTheHolderRevokes(t *testing.T) {
 	r := newRig(t)
 	h, a := r.register(t, "alice")
 	stranger := epasstest.NewHolder("alice").WithAnswers()
-	r.want(t, "wrong-recovery-code", stranger.Revoke(wire.ByCode))
-	r.want(t, "wrong-answers", stranger.Revoke(wire.ByAnswers))
+	r.want(t, "wrong-recovery-code", stranger.Revoke(holderapi.ByCode))
+	r.want(t, "wrong-answers", stranger.Revoke(holderapi.ByAnswers))
 	r.wantStatuses(t, a.MBUN, "good")
 	if _, err := r.Service.Erase(t.Context(), a.MBUN); fault.Code(err) != "account-alive" {
 		t.Errorf("erasing a live account: %v", err)
 	}
 
 	r.setStatus(t, a.MBUN, ca.CertificateHold)
-	r.want(t, "ok", h.Revoke(wire.ByAnswers))
-	r.want(t, "ok", h.Revoke(wire.ByCode))
+	r.want(t, "ok", h.Revoke(holderapi.ByAnswers))
+	r.want(t, "ok", h.Revoke(holderapi.ByCode))
 	r.want(t, "wrong-password", stranger.Login())
 	r.want(t, "epass-revoked", h.Login())
 

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -31,7 +31,7 @@ type counter struct {
 	Until    int64 `json:"until,omitempty"`
 }
 
-func (c *counter) fail(now time.Time, perRound int, first config.Period) {
+func (c *counter) fail(now time.Time, perRound int, first period.Period) {
 	if c.Failures++; c.Failures%perRound != 0 {
 		return
 	}

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -60,7 +60,7 @@ func TestParallelGuessesAreCountedExactly(t *testing.T) {
 		if _, codes := r.race(20, func(int) epasstest.Request { return h.WrongLogin() }); codes["wrong-password"] != 5 || codes["locked-out"] != 15 {
 			t.Errorf("passwords: %v", codes)
 		}
-		if _, codes := r.race(20, func(int) epasstest.Request { return h.WrongRecover(wire.ByAnswers, "") }); codes["wrong-answers"] != 3 || codes["locked-out"] != 17 {
+		if _, codes := r.race(20, func(int) epasstest.Request { return h.WrongRecover(holderapi.ByAnswers, "") }); codes["wrong-answers"] != 3 || codes["locked-out"] != 17 {
 			t.Errorf("answers: %v", codes)
 		}
 	}
@@ -71,7 +71,7 @@ func TestNoVerdictWithoutACommit(t *testing.T) {
 	h, _ := r.register(t, "alice")
 	full := func(*store.Change, func() error) error { return store.ErrUnavailable }
 	r.db.hook.Store(&full)
-	for _, request := range []epasstest.Request{h.Login(), h.WrongLogin(), h.Revoke(wire.ByAnswers), h.WrongRecover(wire.ByAnswers, "")} {
+	for _, request := range []epasstest.Request{h.Login(), h.WrongLogin(), h.Revoke(holderapi.ByAnswers), h.WrongRecover(holderapi.ByAnswers, "")} {
 		r.want(t, "store-unavailable", request)
 	}
 }
@@ -83,29 +83,29 @@ func TestAStrangerCannotShutTheHolderOut(t *testing.T) {
 	for guess := 1; guess <= 10; guess++ {
 		// The cap holds across routes, and across the holder's own logins.
 		r.want(t, "wrong-answers", []epasstest.Request{
-			h.WrongRecover(wire.ByAnswers, ""), h.WrongRecover(wire.ByAnswers, r.RecoveryTicket(a.MBUN)), h.WithAnswers().Revoke(wire.ByAnswers),
+			h.WrongRecover(holderapi.ByAnswers, ""), h.WrongRecover(holderapi.ByAnswers, r.RecoveryTicket(a.MBUN)), h.WithAnswers().Revoke(holderapi.ByAnswers),
 		}[guess%3])
 		r.signIn(t, h)
 		if guess%3 == 0 {
-			advance(retryAfter(r.want(t, "locked-out", first(h.Recover(wire.ByAnswers, "")))))
+			advance(retryAfter(r.want(t, "locked-out", first(h.Recover(holderapi.ByAnswers, "")))))
 		}
 	}
 	advance(year)
-	r.want(t, "questions-closed", first(h.Recover(wire.ByAnswers, "")))
+	r.want(t, "questions-closed", first(h.Recover(holderapi.ByAnswers, "")))
 	for range 20 {
 		r.send(h.WrongLogin())
-		r.want(t, "wrong-recovery-code", h.WrongRecover(wire.ByCode, ""))
+		r.want(t, "wrong-recovery-code", h.WrongRecover(holderapi.ByCode, ""))
 	}
 	r.want(t, "locked-out", h.Login())
 
-	request, h := h.Recover(wire.ByCode, "")
+	request, h := h.Recover(holderapi.ByCode, "")
 	r.want(t, "ok", request)
 	if !r.signIn(t, h).QuestionsClosed {
 		t.Error("a recovery gave the stranger more guesses at the same answers")
 	}
 	request, h = h.ChangeRecovery()
 	r.want(t, "ok", request)
-	r.want(t, "ok", first(h.Recover(wire.ByAnswers, "")))
+	r.want(t, "ok", first(h.Recover(holderapi.ByAnswers, "")))
 }
 
 func TestUnknownUsernameLooksKnown(t *testing.T) {
@@ -127,14 +127,14 @@ func TestUnknownUsernameLooksKnown(t *testing.T) {
 		return fmt.Sprint(a.Code, a.Header(), random.ReplaceAllString(a.Body.String(), "*"), shim.Counts().Agreements > agreements, commits-before)
 	}
 	questions := func(h epasstest.Holder) epasstest.Request {
-		return epasstest.NewRequest(wire.PathRecoveryParameters, wire.RecoveryParametersRequest{User: h.User}, nil)
+		return epasstest.NewRequest(holderapi.PathRecoveryParameters, holderapi.RecoveryParametersRequest{User: h.User}, nil)
 	}
 	holders := []epasstest.Holder{known, plain, epasstest.NewHolder("nobody")}
 	for range 16 {
 		for _, request := range []func(epasstest.Holder) epasstest.Request{
 			epasstest.Holder.LoginParameters, questions, epasstest.Holder.WrongLogin,
-			func(h epasstest.Holder) epasstest.Request { return h.WrongRecover(wire.ByAnswers, "") },
-			func(h epasstest.Holder) epasstest.Request { return h.WrongRecover(wire.ByCode, "") },
+			func(h epasstest.Holder) epasstest.Request { return h.WrongRecover(holderapi.ByAnswers, "") },
+			func(h epasstest.Holder) epasstest.Request { return h.WrongRecover(holderapi.ByCode, "") },
 		} {
 			want := observe(request(known))
 			for _, h := range holders[1:] {
@@ -145,14 +145,14 @@ func TestUnknownUsernameLooksKnown(t *testing.T) {
 		}
 		advance(50 * time.Second * time.Duration(commits))
 	}
-	r.want(t, "questions-closed", holders[2].WrongRecover(wire.ByAnswers, ""))
+	r.want(t, "questions-closed", holders[2].WrongRecover(holderapi.ByAnswers, ""))
 
 	var seen []string
 	for _, h := range append(holders, epasstest.NewHolder("nobody else")) {
 		for _, request := range []epasstest.Request{h.LoginParameters(), questions(h)} {
 			a := r.send(request)
 			if body := a.Body.String(); body != r.send(request).Body.String() || slices.Contains(seen, body) ||
-				(a.Questions != nil && wire.CheckQuestions(a.Questions) != nil) {
+				(a.Questions != nil && holderapi.CheckQuestions(a.Questions) != nil) {
 				t.Errorf("not stable across nodes, not its own, or not a possible choice: %s", body)
 			}
 			seen = append(seen, a.Body.String())

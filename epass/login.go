@@ -8,18 +8,18 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
-func (s *Service) loginParameters(ctx context.Context, r *wire.LoginParametersRequest, _ signature) (*wire.LoginParameters, error) {
+func (s *Service) loginParameters(ctx context.Context, r *holderapi.LoginParametersRequest, _ signature) (*holderapi.LoginParameters, error) {
 	p, err := s.parametersOf(ctx, s.byUser(r.User))
-	return &wire.LoginParameters{KDF: p.Password}, err
+	return &holderapi.LoginParameters{KDF: p.Password}, err
 }
 
 // withPassword runs act for the holder of a usable epass.
-func (s *Service) withPassword(ctx context.Context, r wire.LoginRequest, c claim, act func(*session) error) error {
+func (s *Service) withPassword(ctx context.Context, r holderapi.LoginRequest, c claim, act func(*session) error) error {
 	c.name, c.method, c.proof = s.byUser(r.User), byPassword, r.Proof
 	return s.authenticated(ctx, c, func(session *session) error {
 		if err := s.usable(session.certificate); err != nil {
@@ -29,7 +29,7 @@ func (s *Service) withPassword(ctx context.Context, r wire.LoginRequest, c claim
 	})
 }
 
-func (s *Service) login(ctx context.Context, r *wire.LoginRequest, _ signature) (result *wire.Login, err error) {
+func (s *Service) login(ctx context.Context, r *holderapi.LoginRequest, _ signature) (result *holderapi.Login, err error) {
 	err = s.withPassword(ctx, *r, claim{signIn: true}, func(session *session) error {
 		result = s.loginOf(session)
 		return nil
@@ -37,8 +37,8 @@ func (s *Service) login(ctx context.Context, r *wire.LoginRequest, _ signature) 
 	return result, err
 }
 
-func (s *Service) loginOf(session *session) *wire.Login {
-	result := &wire.Login{Epass: *s.epassOf(session.certificate), Wallet: session.epass().Wallet, Renew: s.due(session.certificate)}
+func (s *Service) loginOf(session *session) *holderapi.Login {
+	result := &holderapi.Login{Epass: *s.epassOf(session.certificate), Wallet: session.epass().Wallet, Renew: s.due(session.certificate)}
 	if session.previousSignIn != 0 {
 		result.LastSignIn = time.Unix(session.previousSignIn, 0).UTC()
 	}
@@ -57,7 +57,7 @@ func (s *Service) due(c store.Certificate) bool {
 
 // renew answers with the current epass whether or not this request made it. A repeated request and the slower of
 // two tabs both find that the certificate they meant to replace is gone, and open the wallet that they get.
-func (s *Service) renew(ctx context.Context, r *wire.RenewRequest, sig signature) (result *wire.Login, err error) {
+func (s *Service) renew(ctx context.Context, r *holderapi.RenewRequest, sig signature) (result *holderapi.Login, err error) {
 	pub, err := r.Proven(sig.digest, sig.value)
 	if err != nil {
 		return nil, err
@@ -82,7 +82,7 @@ func (s *Service) replace(ctx context.Context, session *session, change *store.C
 	if err != nil {
 		return err
 	} else if old.Equal(pub) {
-		return wire.Malformed("public_key must be a new key")
+		return holderapi.Malformed("public_key must be a new key")
 	}
 	if _, err := s.ca.Revoke(ctx, change, session.certificate, reason); err != nil {
 		return err
@@ -101,7 +101,7 @@ func keyOf(c store.Certificate) (*ecdsa.PublicKey, error) {
 var errKeyChanged = fault.New(fault.Conflict, "key-changed", "the request is not signed by the epass's current key").
 	WithHint("it was renewed meanwhile: sign in again")
 
-func (s *Service) changePassword(ctx context.Context, r *wire.PasswordRequest, sig signature) (*nothing, error) {
+func (s *Service) changePassword(ctx context.Context, r *holderapi.PasswordRequest, sig signature) (*nothing, error) {
 	return nil, s.withPassword(ctx, r.LoginRequest, claim{digest: sig.digest}, func(session *session) error {
 		if session.repeated {
 			return nil
@@ -109,7 +109,7 @@ func (s *Service) changePassword(ctx context.Context, r *wire.PasswordRequest, s
 		// Without this, a wallet made before a renewal would replace the one that holds the certificate's key.
 		if pub, err := keyOf(session.certificate); err != nil {
 			return err
-		} else if !wire.Verify(pub, sig.digest, sig.value) {
+		} else if !holderapi.Verify(pub, sig.digest, sig.value) {
 			return errKeyChanged
 		}
 		session.setPassword(r.Password)

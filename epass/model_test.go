@@ -12,9 +12,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // lock is the model of one graduated lockout.
@@ -106,7 +106,7 @@ func (m *model) byPassword(p *person, right bool) string {
 
 func (m *model) byProof(p *person, method string, right bool) string {
 	switch {
-	case method == wire.ByCode:
+	case method == holderapi.ByCode:
 		return map[bool]string{true: "ok", false: "wrong-recovery-code"}[right]
 	case p.wrongAnswers >= 3:
 		return "questions-closed"
@@ -126,7 +126,7 @@ func (m *model) certified(t *rapid.T, p *person, next epasstest.Holder, a answer
 	p.Holder, p.certificate, p.statuses = next, a.Certificate, append(p.statuses, "good")
 }
 
-var methods = rapid.SampledFrom([]string{wire.ByCode, wire.ByAnswers})
+var methods = rapid.SampledFrom([]string{holderapi.ByCode, holderapi.ByAnswers})
 
 func (m *model) Register(t *rapid.T) {
 	if len(m.people) == 3 {
@@ -189,7 +189,7 @@ func (m *model) ChangeRecovery(t *rapid.T) {
 	p := m.pick(t)
 	request, next := p.ChangeRecovery()
 	if _, done := m.change(t, m.byPassword(p, true), request); done {
-		m.want(t, "wrong-recovery-code", p.Revoke(wire.ByCode))
+		m.want(t, "wrong-recovery-code", p.Revoke(holderapi.ByCode))
 		p.Holder, p.recovery, p.wrongAnswers = next, lock{}, 0
 	}
 }
@@ -206,7 +206,7 @@ func (m *model) Recover(t *rapid.T) {
 	}
 	request, next := h.Recover(method, ticket)
 	if a, done := m.change(t, want, request); done {
-		m.want(t, "wrong-recovery-code", h.Revoke(wire.ByCode))
+		m.want(t, "wrong-recovery-code", h.Revoke(holderapi.ByCode))
 		m.certified(t, p, next, a)
 		p.login = lock{}
 	}
@@ -282,7 +282,7 @@ func TestLifecycleModel(t *testing.T) {
 		// Whatever happened, the recovery code gets a live account's holder back in.
 		for _, p := range m.people {
 			if p.standing() == "ok" {
-				request, next := p.Recover(wire.ByCode, "")
+				request, next := p.Recover(holderapi.ByCode, "")
 				m.want(t, "ok", request)
 				m.signIn(t, next)
 			}

@@ -15,9 +15,9 @@ import (
 	"github.com/getkin/kin-openapi/routers"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // contract sends requests to the server and judges both sides by openapi.yaml.
@@ -79,7 +79,7 @@ func TestOpenAPI(t *testing.T) {
 	catest.Must(t, spec.Validate(t.Context()))
 	c := &contract{T: t, rig: newRig(t), spec: spec, succeeded: map[string]string{}}
 
-	for _, path := range []string{wire.PathPrograms, wire.PathQuestions} {
+	for _, path := range []string{holderapi.PathPrograms, holderapi.PathQuestions} {
 		etag := ""
 		for _, want := range []int{http.StatusOK, http.StatusNotModified} {
 			a := c.exchange(func() *http.Request {
@@ -97,13 +97,13 @@ func TestOpenAPI(t *testing.T) {
 	c.post("username-taken", epasstest.NewHolder("alice").Register(c.Ticket()))
 	c.post("ok", h.LoginParameters())
 	c.post("ok", h.Login())
-	c.post("ok", epasstest.NewRequest(wire.PathRecoveryParameters, wire.RecoveryParametersRequest{User: h.User}, nil))
+	c.post("ok", epasstest.NewRequest(holderapi.PathRecoveryParameters, holderapi.RecoveryParametersRequest{User: h.User}, nil))
 	step := func(request epasstest.Request, next epasstest.Holder) { c.post("ok", request); h = next }
 	step(h.Renew(a.Certificate))
 	step(h.ChangePassword())
 	step(h.ChangeRecovery())
-	step(h.Recover(wire.ByAnswers, c.RecoveryTicket(a.MBUN)))
-	c.post("ok", h.Revoke(wire.ByCode))
+	step(h.Recover(holderapi.ByAnswers, c.RecoveryTicket(a.MBUN)))
+	c.post("ok", h.Revoke(holderapi.ByCode))
 	for range 5 {
 		c.post("wrong-password", h.WrongLogin())
 	}
@@ -131,17 +131,17 @@ func TestRouting(t *testing.T) {
 		{withPages, http.MethodGet, "/sign-in", "ok", 202},
 		{r.nodes[0], http.MethodGet, "/sign-in", "unknown-route", 404},
 		{withPages, http.MethodGet, "/v1/nothing", "unknown-route", 404},
-		{withPages, http.MethodGet, wire.PathLogin, "method-not-allowed", 405},
-		{withPages, http.MethodPost, wire.PathPrograms, "method-not-allowed", 405},
-		{withPages, http.MethodHead, wire.PathPrograms, "ok", 200},
-		{withPages, http.MethodPost, wire.PathLogin, "malformed-request", 400},
+		{withPages, http.MethodGet, holderapi.PathLogin, "method-not-allowed", 405},
+		{withPages, http.MethodPost, holderapi.PathPrograms, "method-not-allowed", 405},
+		{withPages, http.MethodHead, holderapi.PathPrograms, "ok", 200},
+		{withPages, http.MethodPost, holderapi.PathLogin, "malformed-request", 400},
 	} {
 		if a := serve(c.handler, httptest.NewRequest(c.method, c.path, nil)); a.Code != c.status || a.code != c.code || (a.Code == 405) != (a.Header().Get("Allow") != "") {
 			t.Errorf("%s %s: %d %s", c.method, c.path, a.Code, a.Body)
 		}
 	}
 	for i := range 1000 {
-		req := httptest.NewRequest(http.MethodPost, wire.PathLogin, nil)
+		req := httptest.NewRequest(http.MethodPost, holderapi.PathLogin, nil)
 		req.Header.Set("X-Forwarded-For", fmt.Sprintf("10.0.%d.%d", i/256, i%256))
 		if a := serve(withPages, req); a.code == "rate-limited" && a.Code == 429 && retryAfter(a) > 0 {
 			return

@@ -8,9 +8,9 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 // Account is what an operator may know of a holder. Reading or changing it does not take the token.
@@ -41,7 +41,7 @@ type holding struct {
 }
 
 func (s *Service) holding(ctx context.Context, mbun string) (*holding, error) {
-	if mbun = strings.ToLower(strings.TrimSpace(mbun)); !wire.IsMBUN(mbun) {
+	if mbun = strings.ToLower(strings.TrimSpace(mbun)); !holderapi.IsMBUN(mbun) {
 		return nil, fault.New(fault.Invalid, "bad-mbun", "%.40q is not an MBUN, which is 32 hexadecimal digits", mbun)
 	}
 	h := &holding{Account: Account{MBUN: mbun}}

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 // listLifetime is how long the public list may miss another node's change, or the revocation of a certificate.
@@ -140,7 +140,7 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 	if err != nil {
 		return nil, err
 	}
-	list := wire.ProgramList{Programs: []wire.Program{}}
+	list := holderapi.ProgramList{Programs: []holderapi.Program{}}
 	for _, p := range all {
 		why, err := s.outOfService(ctx, s.listedStatus, p, p.signing, p.encryption)
 		signingKey, signingErr := p.signingKey.Bytes()
@@ -148,8 +148,8 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 		if err := errors.Join(err, signingErr, encryptionErr); err != nil {
 			return nil, err
 		} else if why == "" {
-			list.Programs = append(list.Programs, wire.Program{
-				Name: p.Name, Origin: p.Origin, DisplayName: wire.Text{English: p.NameEnglish, French: p.NameFrench},
+			list.Programs = append(list.Programs, holderapi.Program{
+				Name: p.Name, Origin: p.Origin, DisplayName: holderapi.Text{English: p.NameEnglish, French: p.NameFrench},
 				SigningKey: signingKey, EncryptionKey: encryptionKey,
 			})
 		}

@@ -16,9 +16,9 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 const (
@@ -62,10 +62,10 @@ type programRecord struct {
 }
 
 func (p *ProgramSettings) normalize() (err error) {
-	if !wire.IsProgramName(p.Name) {
+	if !holderapi.IsProgramName(p.Name) {
 		return fault.New(fault.Invalid, "bad-program-name", "%.70q cannot name a program: use 1 to 63 lower-case letters, digits and hyphens", p.Name)
 	}
-	if p.Origin, err = wire.ParseOrigin(p.Origin); err != nil {
+	if p.Origin, err = holderapi.ParseOrigin(p.Origin); err != nil {
 		return err
 	}
 	english, french := strings.TrimSpace(p.NameEnglish), strings.TrimSpace(p.NameFrench)

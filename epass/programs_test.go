@@ -12,17 +12,17 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
-func listed(t *testing.T, node http.Handler) []wire.Program {
+func listed(t *testing.T, node http.Handler) []holderapi.Program {
 	t.Helper()
-	var list wire.ProgramList
-	catest.Must(t, json.Unmarshal(serve(node, httptest.NewRequest(http.MethodGet, wire.PathPrograms, nil)).Body.Bytes(), &list))
+	var list holderapi.ProgramList
+	catest.Must(t, json.Unmarshal(serve(node, httptest.NewRequest(http.MethodGet, holderapi.PathPrograms, nil)).Body.Bytes(), &list))
 	return list.Programs
 }
 
@@ -82,7 +82,7 @@ func TestPublicList(t *testing.T) {
 	catest.Must(t, err)
 	for _, node := range r.nodes {
 		list := listed(t, node)
-		if len(list) != 1 || list[0].Origin != "https://parks.example" || list[0].DisplayName != (wire.Text{English: "Parcs <b>", French: "Parcs <b>"}) ||
+		if len(list) != 1 || list[0].Origin != "https://parks.example" || list[0].DisplayName != (holderapi.Text{English: "Parcs <b>", French: "Parcs <b>"}) ||
 			!slices.Equal(list[0].SigningKey, first(keys.Signer.Public().(*ecdsa.PublicKey).Bytes())) ||
 			!slices.Equal(list[0].EncryptionKey, keys.Decrypter.PublicKey().Bytes()) {
 			t.Errorf("got %+v", list)

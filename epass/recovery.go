@@ -9,24 +9,24 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 var errAnswersRequired = fault.New(fault.Invalid, "answers-required", "this service recovers accounts by questions only, so five must be answered")
 
 // allowed refuses a way of recovery that the operator has turned off.
 func (s *Service) allowed(method string) error {
-	if (method == wire.ByCode && !s.cfg.RecoveryByCode) || (method == wire.ByAnswers && !s.cfg.RecoveryByAnswers) {
+	if (method == holderapi.ByCode && !s.cfg.RecoveryByCode) || (method == holderapi.ByAnswers && !s.cfg.RecoveryByAnswers) {
 		return fault.New(fault.Denied, "recovery-method-off", "this service does not allow recovery by %s", method)
 	}
 	return nil
 }
 
 func (s *Service) serveQuestions() handler {
-	body, err := json.Marshal(wire.QuestionList{
-		RecoveryByCode: s.cfg.RecoveryByCode, RecoveryByAnswers: s.cfg.RecoveryByAnswers, Questions: wire.Questions(),
+	body, err := json.Marshal(holderapi.QuestionList{
+		RecoveryByCode: s.cfg.RecoveryByCode, RecoveryByAnswers: s.cfg.RecoveryByAnswers, Questions: holderapi.Questions(),
 	})
 	list := newCacheable(body)
 	return func(w http.ResponseWriter, r *http.Request) error {
@@ -37,8 +37,8 @@ func (s *Service) serveQuestions() handler {
 	}
 }
 
-func (s *Service) changeRecoveryData(ctx context.Context, r *wire.RecoveryDataRequest, sig signature) (*nothing, error) {
-	for method, given := range map[string]bool{wire.ByCode: r.CodeProof != nil, wire.ByAnswers: r.Answers != nil} {
+func (s *Service) changeRecoveryData(ctx context.Context, r *holderapi.RecoveryDataRequest, sig signature) (*nothing, error) {
+	for method, given := range map[string]bool{holderapi.ByCode: r.CodeProof != nil, holderapi.ByAnswers: r.Answers != nil} {
 		if err := s.allowed(method); given && err != nil {
 			return nil, err
 		}
@@ -64,17 +64,17 @@ func (s *Service) changeRecoveryData(ctx context.Context, r *wire.RecoveryDataRe
 	})
 }
 
-func (s *Service) recoveryParameters(ctx context.Context, r *wire.RecoveryParametersRequest, _ signature) (*wire.RecoveryParameters, error) {
-	if err := s.allowed(wire.ByAnswers); err != nil {
+func (s *Service) recoveryParameters(ctx context.Context, r *holderapi.RecoveryParametersRequest, _ signature) (*holderapi.RecoveryParameters, error) {
+	if err := s.allowed(holderapi.ByAnswers); err != nil {
 		return nil, err
 	}
 	n := s.byUser(r.User)
 	if r.Ticket != "" {
-		ticket, err := wire.ParseTicket(r.Ticket)
+		ticket, err := holderapi.ParseTicket(r.Ticket)
 		if err != nil {
 			return nil, err
 		}
-		if _, err := s.admit(ctx, ticket, wire.PurposeRecover); err != nil {
+		if _, err := s.admit(ctx, ticket, holderapi.PurposeRecover); err != nil {
 			return nil, err
 		}
 		n = s.byMBUN(ticket.MBUN)
@@ -90,7 +90,7 @@ func reasonFor(compromised bool, otherwise ca.Reason) ca.Reason {
 	return otherwise
 }
 
-func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, sig signature) (result *wire.Epass, err error) {
+func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverRequest, sig signature) (result *holderapi.Epass, err error) {
 	if err := s.allowed(r.Method); err != nil {
 		return nil, err
 	}
@@ -102,11 +102,11 @@ func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, si
 	c := claim{name: user, method: r.Method, proof: r.Proof, digest: sig.digest}
 	admit := func() (*store.Change, error) { return new(store.Change), nil }
 	if r.Ticket != "" {
-		ticket, err := wire.ParseTicket(r.Ticket)
+		ticket, err := holderapi.ParseTicket(r.Ticket)
 		if err != nil {
 			return nil, err
 		}
-		admit = func() (*store.Change, error) { return s.admit(ctx, ticket, wire.PurposeRecover) }
+		admit = func() (*store.Change, error) { return s.admit(ctx, ticket, holderapi.PurposeRecover) }
 		// Without a good ticket, an MBUN earns no guess.
 		if _, err := admit(); err != nil {
 			return s.repeatOf(ctx, user, sig.digest, err)
@@ -119,7 +119,7 @@ func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, si
 			return err
 		}
 		if same(verifier(r.CodeProof), session.Code) {
-			return wire.Malformed("code_proof must be that of a new recovery code")
+			return holderapi.Malformed("code_proof must be that of a new recovery code")
 		}
 		change, err := admit()
 		if err != nil {
@@ -138,7 +138,7 @@ func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, si
 		session.setPassword(r.Password)
 		session.Code, session.guard.Login = verifier(r.CodeProof), counter{}
 		// Whoever had the password may have planted answers, to come back by.
-		if r.Compromised && r.Method == wire.ByCode {
+		if r.Compromised && r.Method == holderapi.ByCode {
 			session.setAnswers(nil)
 		}
 		change.Guards = s.written(session.guard)
@@ -153,7 +153,7 @@ func (s *Service) recoverAccount(ctx context.Context, r *wire.RecoverRequest, si
 }
 
 // revoke ends an epass for good, a suspended one too. Repeating it changes nothing, so the code is not spent.
-func (s *Service) revoke(ctx context.Context, r *wire.RecoveryProof, _ signature) (result *wire.Epass, err error) {
+func (s *Service) revoke(ctx context.Context, r *holderapi.RecoveryProof, _ signature) (result *holderapi.Epass, err error) {
 	if err := s.allowed(r.Method); err != nil {
 		return nil, err
 	}

@@ -6,23 +6,23 @@ import (
 	"errors"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 var errUsernameTaken = fault.New(fault.Conflict, "username-taken", "the username is taken").
 	WithHint("choose another; the ticket is still good")
 
-func (s *Service) register(ctx context.Context, r *wire.RegisterRequest, sig signature) (*wire.Epass, error) {
+func (s *Service) register(ctx context.Context, r *holderapi.RegisterRequest, sig signature) (*holderapi.Epass, error) {
 	if r.Answers != nil {
-		if err := s.allowed(wire.ByAnswers); err != nil {
+		if err := s.allowed(holderapi.ByAnswers); err != nil {
 			return nil, err
 		}
 	} else if !s.cfg.RecoveryByCode {
 		return nil, errAnswersRequired
 	}
-	ticket, err := wire.ParseTicket(r.Ticket)
+	ticket, err := holderapi.ParseTicket(r.Ticket)
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +36,7 @@ func (s *Service) register(ctx context.Context, r *wire.RegisterRequest, sig sig
 	session.setAnswers(r.Answers)
 	err = store.Retry(func() error {
 		// The ticket comes first, so that nobody learns without one whether a username is taken.
-		change, err := s.admit(ctx, ticket, wire.PurposeRegister)
+		change, err := s.admit(ctx, ticket, holderapi.PurposeRegister)
 		if err != nil {
 			return err
 		}
@@ -81,8 +81,8 @@ func (s *Service) certify(ctx context.Context, session *session, change *store.C
 	return nil
 }
 
-func (s *Service) epassOf(c store.Certificate) *wire.Epass {
-	e := &wire.Epass{MBUN: c.MBUN, Certificate: c.DER, Chain: []wire.Bytes{}, RecoveryByCode: s.cfg.RecoveryByCode}
+func (s *Service) epassOf(c store.Certificate) *holderapi.Epass {
+	e := &holderapi.Epass{MBUN: c.MBUN, Certificate: c.DER, Chain: []holderapi.Bytes{}, RecoveryByCode: s.cfg.RecoveryByCode}
 	for _, above := range s.ca.Chain(c.Issuer) {
 		e.Chain = append(e.Chain, above.Raw)
 	}

@@ -15,10 +15,10 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/program"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
@@ -40,7 +40,7 @@ func TestRegisterAndLogin(t *testing.T) {
 	}
 	before := r.CA.Now()
 	a := r.signIn(t, h)
-	if !wire.IsMBUN(a.MBUN) || a.MBUN != registered.MBUN || a.Renew || !a.LastSignIn.IsZero() || len(a.Questions) != 5 {
+	if !holderapi.IsMBUN(a.MBUN) || a.MBUN != registered.MBUN || a.Renew || !a.LastSignIn.IsZero() || len(a.Questions) != 5 {
 		t.Errorf("first login: %s", a.Body)
 	}
 	r.Advance(time.Hour)
@@ -138,22 +138,22 @@ func TestProofOfKeyCoversTheRequest(t *testing.T) {
 	r := newRig(t)
 	h, other, ticket := epasstest.NewHolder("alice"), epasstest.NewHolder("mallory"), r.Ticket()
 	good := h.Register(ticket)
-	for _, edit := range []func(*wire.RegisterRequest){
-		func(b *wire.RegisterRequest) { b.Ticket = r.Ticket() },
-		func(b *wire.RegisterRequest) { b.User = other.User },
-		func(b *wire.RegisterRequest) { b.Password.Proof = other.Keys.Proof },
-		func(b *wire.RegisterRequest) { b.Wallet = other.NewKey.Wallet },
-		func(b *wire.RegisterRequest) { b.CodeProof = other.Code },
-		func(b *wire.RegisterRequest) { b.PublicKey = other.NewKey.PublicKey },
+	for _, edit := range []func(*holderapi.RegisterRequest){
+		func(b *holderapi.RegisterRequest) { b.Ticket = r.Ticket() },
+		func(b *holderapi.RegisterRequest) { b.User = other.User },
+		func(b *holderapi.RegisterRequest) { b.Password.Proof = other.Keys.Proof },
+		func(b *holderapi.RegisterRequest) { b.Wallet = other.NewKey.Wallet },
+		func(b *holderapi.RegisterRequest) { b.CodeProof = other.Code },
+		func(b *holderapi.RegisterRequest) { b.PublicKey = other.NewKey.PublicKey },
 	} {
 		body := h.Registration(ticket)
 		edit(&body)
-		forged := epasstest.NewRequest(wire.PathRegister, body, nil)
+		forged := epasstest.NewRequest(holderapi.PathRegister, body, nil)
 		forged.Signature = good.Signature
 		r.want(t, "bad-signature", forged)
 	}
 	r.want(t, "bad-signature", epasstest.Request{Path: good.Path, Body: good.Body})
-	elsewhere := epasstest.NewRequest(wire.PathRecover, h.Registration(ticket), h.Key)
+	elsewhere := epasstest.NewRequest(holderapi.PathRecover, h.Registration(ticket), h.Key)
 	elsewhere.Path = good.Path
 	r.want(t, "bad-signature", elsewhere)
 	r.want(t, "ok", good)
@@ -164,20 +164,20 @@ func TestMalformedRegistrations(t *testing.T) {
 	h, ticket := epasstest.NewHolder("alice"), r.Ticket()
 	for _, c := range []struct {
 		code string
-		edit func(*wire.RegisterRequest)
+		edit func(*holderapi.RegisterRequest)
 	}{
-		{"bad-kdf", func(b *wire.RegisterRequest) { b.Password.KDF.Iterations-- }},
-		{"bad-kdf", func(b *wire.RegisterRequest) { b.Answers.KDF.Salt = nil }},
-		{"bad-answers", func(b *wire.RegisterRequest) { b.Answers.Questions[0] = b.Answers.Questions[1] }},
-		{"malformed-request", func(b *wire.RegisterRequest) { b.User = []byte("alice") }},
-		{"malformed-request", func(b *wire.RegisterRequest) { b.CodeProof = nil }},
-		{"malformed-request", func(b *wire.RegisterRequest) { b.Wallet = make([]byte, 513) }},
-		{"malformed-request", func(b *wire.RegisterRequest) { b.PublicKey = append([]byte{4}, make([]byte, 64)...) }},
-		{"too-large", func(b *wire.RegisterRequest) { b.Ticket = strings.Repeat("a", wire.MaxRequestSize) }},
+		{"bad-kdf", func(b *holderapi.RegisterRequest) { b.Password.KDF.Iterations-- }},
+		{"bad-kdf", func(b *holderapi.RegisterRequest) { b.Answers.KDF.Salt = nil }},
+		{"bad-answers", func(b *holderapi.RegisterRequest) { b.Answers.Questions[0] = b.Answers.Questions[1] }},
+		{"malformed-request", func(b *holderapi.RegisterRequest) { b.User = []byte("alice") }},
+		{"malformed-request", func(b *holderapi.RegisterRequest) { b.CodeProof = nil }},
+		{"malformed-request", func(b *holderapi.RegisterRequest) { b.Wallet = make([]byte, 513) }},
+		{"malformed-request", func(b *holderapi.RegisterRequest) { b.PublicKey = append([]byte{4}, make([]byte, 64)...) }},
+		{"too-large", func(b *holderapi.RegisterRequest) { b.Ticket = strings.Repeat("a", holderapi.MaxRequestSize) }},
 	} {
 		body := h.WithAnswers().Registration(ticket)
 		c.edit(&body)
-		r.want(t, c.code, epasstest.NewRequest(wire.PathRegister, body, h.Key))
+		r.want(t, c.code, epasstest.NewRequest(holderapi.PathRegister, body, h.Key))
 	}
 	r.want(t, "ok", h.Register(ticket))
 }
@@ -198,7 +198,7 @@ func TestNothingStoredOrLoggedTellsOnTheHolder(t *testing.T) {
 	r.want(t, "wrong-password", h.WrongLogin())
 	stranger := epasstest.NewHolder("nobody")
 	r.want(t, "wrong-password", stranger.Login())
-	r.want(t, "ok", first(h.Recover(wire.ByAnswers, r.RecoveryTicket(a.MBUN))))
+	r.want(t, "ok", first(h.Recover(holderapi.ByAnswers, r.RecoveryTicket(a.MBUN))))
 
 	stored, err := os.ReadFile(r.Config.Path(r.Config.Database.Path))
 	catest.Must(t, err)
@@ -209,7 +209,7 @@ func TestNothingStoredOrLoggedTellsOnTheHolder(t *testing.T) {
 	for name, secret := range map[string][]byte{
 		"user": h.User, "unknown user": stranger.User, "proof": h.Keys.Proof, "salt": h.KDF.Salt, "wallet": h.NewKey.Wallet,
 		"code": h.Code, "answers": h.Answers.Proof, "answers' salt": h.Answers.KDF.Salt, "question": []byte("instrument"),
-		"ticket id": []byte(first(wire.ParseTicket(ticket)).ID), "address": []byte("192.0.2.77"),
+		"ticket id": []byte(first(holderapi.ParseTicket(ticket)).ID), "address": []byte("192.0.2.77"),
 	} {
 		for _, form := range []string{string(secret), hex.EncodeToString(secret), base64.RawStdEncoding.EncodeToString(secret), base64.RawURLEncoding.EncodeToString(secret)} {
 			if bytes.Contains(stored, []byte(form)) {

@@ -19,10 +19,10 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/backup"
-	"github.com/epassca/epassca/internal/envelope"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 const (
@@ -77,7 +77,7 @@ func Setup(ctx context.Context, o Options, seed []byte) error {
 	if err != nil {
 		return err
 	}
-	secret, err := key.Seal(secretPlace, nil, wire.Random(wire.HashSize))
+	secret, err := key.Seal(secretPlace, nil, holderapi.Random(holderapi.HashSize))
 	if err != nil {
 		return err
 	}
@@ -132,8 +132,8 @@ func openRepository(ctx context.Context, db store.Store, token *hsm.Token) (*rep
 	if err != nil {
 		return nil, err
 	}
-	r.hashKey = wire.Expand(secret, "epassca hash key v1")
-	if r.boxes, err = chacha20poly1305.NewX(wire.Expand(secret, "epassca box key v1")); err != nil {
+	r.hashKey = holderapi.Expand(secret, "epassca hash key v1")
+	if r.boxes, err = chacha20poly1305.NewX(holderapi.Expand(secret, "epassca box key v1")); err != nil {
 		return nil, err
 	}
 	return r, r.adopt(keys)
@@ -153,7 +153,7 @@ func (r *repository) box(place []byte, v any) []byte {
 	if err != nil {
 		panic(err) // v's type cannot be encoded
 	}
-	nonce := wire.Random(r.boxes.NonceSize())
+	nonce := holderapi.Random(r.boxes.NonceSize())
 	return r.boxes.Seal(append([]byte{format}, nonce...), nonce, plaintext, place)
 }
 

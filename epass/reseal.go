@@ -8,8 +8,8 @@ import (
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 const (

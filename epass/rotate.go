@@ -10,10 +10,10 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/backup"
-	"github.com/epassca/epassca/internal/envelope"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 const nameRotation = "rotation"
@@ -126,7 +126,7 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 	if err != nil {
 		return err
 	}
-	token, name, id := s.repo.token, keyName(len(keys.record.Keys)+1), wire.Random(16)
+	token, name, id := s.repo.token, keyName(len(keys.record.Keys)+1), holderapi.Random(16)
 	claim := &store.Change{Documents: []store.Document{doc.With(rotation{Format: format, Making: id})}, Unchanged: []store.Document{keys.doc}}
 	if err := s.store.Commit(ctx, claim); err != nil {
 		return err

@@ -10,12 +10,12 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/envelope"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
+	"github.com/epassca/epassca/internal/token/envelope"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -61,7 +61,7 @@ func TestRotationLetsNoWriteInBehindIt(t *testing.T) {
 	late, _ := r.register(t, "late")
 	r.wantKeys(t, "idle: retired current")
 	r.db.beforeAccountWrite(whole)
-	request, late := late.Recover(wire.ByCode, "")
+	request, late := late.Recover(holderapi.ByCode, "")
 	r.want(t, "ok", request)
 	r.wantKeys(t, "idle: retired retired current")
 

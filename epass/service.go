@@ -11,8 +11,8 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/envelope"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 // Options are the parts that a Service is made of. Only the daemon has them.

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
 )
 
 var (
@@ -16,8 +16,8 @@ var (
 )
 
 // admit checks a ticket, and returns a change that spends it as long as its program is as it was here.
-func (s *Service) admit(ctx context.Context, t *wire.Ticket, purpose string) (*store.Change, error) {
-	unsigned := func() error { return wire.BadTicket("it is not signed by a registered program") }
+func (s *Service) admit(ctx context.Context, t *holderapi.Ticket, purpose string) (*store.Change, error) {
+	unsigned := func() error { return holderapi.BadTicket("it is not signed by a registered program") }
 	doc, err := s.store.Document(ctx, kindProgram, t.Issuer)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, unsigned()
@@ -33,15 +33,15 @@ func (s *Service) admit(ctx context.Context, t *wire.Ticket, purpose string) (*s
 	case !t.SignedBy(p.signingKey):
 		return nil, unsigned()
 	case t.Audience != s.audience:
-		return nil, wire.BadTicket("its audience is not %s", s.audience)
+		return nil, holderapi.BadTicket("its audience is not %s", s.audience)
 	case t.Purpose != purpose:
-		return nil, wire.BadTicket("its purpose is %q, not %q", t.Purpose, purpose)
-	case purpose == wire.PurposeRecover && !p.RecoveryTickets:
-		return nil, wire.BadTicket("its program is not permitted to send recovery tickets")
+		return nil, holderapi.BadTicket("its purpose is %q, not %q", t.Purpose, purpose)
+	case purpose == holderapi.PurposeRecover && !p.RecoveryTickets:
+		return nil, holderapi.BadTicket("its program is not permitted to send recovery tickets")
 	case !now.Before(expires): // RFC 7519, section 4.1.4
 		return nil, errTicketExpired
-	case expires.Sub(now) > wire.MaxTicketLifetime:
-		return nil, wire.BadTicket("it expires more than ten minutes from now; check the program's clock")
+	case expires.Sub(now) > holderapi.MaxTicketLifetime:
+		return nil, holderapi.BadTicket("it expires more than ten minutes from now; check the program's clock")
 	}
 	if why, err := s.outOfService(ctx, s.store.Status, p, p.signing); err != nil {
 		return nil, err
@@ -68,7 +68,7 @@ func refused(err error) bool {
 
 // repeatOf answers a refused request that had in fact been carried out, when the response was lost or a copy of it
 // won the race. Any other request keeps its refusal, after the same work whether or not the account exists.
-func (s *Service) repeatOf(ctx context.Context, n name, digest []byte, refusal error) (*wire.Epass, error) {
+func (s *Service) repeatOf(ctx context.Context, n name, digest []byte, refusal error) (*holderapi.Epass, error) {
 	a, _, err := s.load(ctx, n)
 	if err != nil {
 		return nil, err

@@ -4,7 +4,7 @@ import (
 	"crypto/elliptic"
 	"encoding/asn1"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Algorithm is a kind and size of key.

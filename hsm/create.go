@@ -16,8 +16,8 @@ import (
 
 	"github.com/miekg/pkcs11"
 
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // creatingFile exists while a token is being made, and lists the token directories from before.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/pkcs11"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // oaepHashes holds the hash mechanism and the mask generation function that go with a hash.

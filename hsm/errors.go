@@ -6,7 +6,7 @@ import (
 
 	"github.com/miekg/pkcs11"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // The faults that callers tell apart with errors.Is.

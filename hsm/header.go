@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
 )
 
 // SoftHSM keeps the key that encrypts a token's objects in a header file, which it empties and

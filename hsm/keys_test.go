@@ -20,7 +20,7 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 

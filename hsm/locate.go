@@ -6,7 +6,7 @@ import (
 	"runtime"
 	"strings"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 const softHSMModuleVariable = "EPASSCA_SOFTHSM_MODULE"

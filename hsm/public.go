@@ -12,7 +12,7 @@ import (
 
 	"github.com/miekg/pkcs11"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // PublicKey returns the public key with that id: an *ecdsa.PublicKey or an *rsa.PublicKey.

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // digestInfoPrefixes holds the DER that precedes a digest in an RSA signature (RFC 8017 §9.2, note 1).

@@ -8,7 +8,7 @@ import (
 
 	"github.com/miekg/pkcs11"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // A slot is a token and where it sits.

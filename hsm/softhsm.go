@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 var goodURIs = []struct{ in, normal, pinFile string }{

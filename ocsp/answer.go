@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/epassca/epassca/internal/httpcache"
-	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/serve/httpcache"
 )
 
 // Answer is an OCSP response. It is shared, and must not be changed.
@@ -23,10 +23,10 @@ type Answer struct {
 }
 
 var (
-	malformed     = &Answer{DER: ocspwire.MalformedRequest}
-	internalError = &Answer{DER: ocspwire.InternalError}
-	tryLater      = &Answer{DER: ocspwire.TryLater}
-	unauthorized  = &Answer{DER: ocspwire.Unauthorized}
+	malformed     = &Answer{DER: ocspcodec.MalformedRequest}
+	internalError = &Answer{DER: ocspcodec.InternalError}
+	tryLater      = &Answer{DER: ocspcodec.TryLater}
+	unauthorized  = &Answer{DER: ocspcodec.Unauthorized}
 )
 
 func (a *Answer) makeCacheable(maxAge time.Duration) {

@@ -6,7 +6,7 @@ import (
 	"math/big"
 	"slices"
 
-	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -15,9 +15,9 @@ import (
 type issuer struct {
 	name string
 	// ids holds the CA's name and key hash under each algorithm.
-	ids []ocspwire.CertID
+	ids []ocspcodec.CertID
 	// signer is nil for an offline root whose responder was revoked.
-	signer     *ocspwire.Signer
+	signer     *ocspcodec.Signer
 	signerCert *x509.Certificate
 	// compromised is set when nothing that the CA issued can be trusted.
 	compromised store.Revocation
@@ -39,12 +39,12 @@ func (r *Responder) loadIssuers() {
 			continue
 		}
 		i := &issuer{name: authority.Name, signerCert: cert, compromised: authority.Compromised}
-		for _, hash := range ocspwire.Hashes() {
-			i.ids = append(i.ids, ocspwire.NewCertID(hash, authority.Certificate, big.NewInt(1)))
+		for _, hash := range ocspcodec.Hashes() {
+			i.ids = append(i.ids, ocspcodec.NewCertID(hash, authority.Certificate, big.NewInt(1)))
 		}
 		if cert != nil {
 			var err error
-			if i.signer, err = ocspwire.NewSigner(key, cert, cert != authority.Certificate); err != nil {
+			if i.signer, err = ocspcodec.NewSigner(key, cert, cert != authority.Certificate); err != nil {
 				r.log.Error("cannot use an OCSP signer", "issuer", i.name, "error", err)
 			}
 		}
@@ -54,7 +54,7 @@ func (r *Responder) loadIssuers() {
 }
 
 // issuerOf matches both the name and the key (RFC 6960, section 4.1.1), or returns nil.
-func (r *Responder) issuerOf(id ocspwire.CertID) *issuer {
+func (r *Responder) issuerOf(id ocspcodec.CertID) *issuer {
 	for _, i := range *r.issuers.Load() {
 		for n := range i.ids {
 			if own := &i.ids[n]; own.Hash == id.Hash && bytes.Equal(own.KeyHash, id.KeyHash) && bytes.Equal(own.NameHash, id.NameHash) {
@@ -67,7 +67,7 @@ func (r *Responder) issuerOf(id ocspwire.CertID) *issuer {
 
 // serialOf returns the serial as the store has it, or nil for one that we cannot have issued: ours are positive and
 // at most 20 bytes long (RFC 5280, section 4.1.2.2), and have one encoding.
-func serialOf(id ocspwire.CertID) []byte {
+func serialOf(id ocspcodec.CertID) []byte {
 	switch s := id.Serial; {
 	case len(s) == 0 || len(s) > 20 || s[0] >= 0x80:
 		return nil
@@ -80,8 +80,8 @@ func serialOf(id ocspwire.CertID) []byte {
 }
 
 // cloneID detaches id from the request's buffer.
-func cloneID(id ocspwire.CertID) ocspwire.CertID {
-	return ocspwire.CertID{
+func cloneID(id ocspcodec.CertID) ocspcodec.CertID {
+	return ocspcodec.CertID{
 		Hash: id.Hash, NameHash: bytes.Clone(id.NameHash), KeyHash: bytes.Clone(id.KeyHash),
 		Serial: bytes.Clone(id.Serial), Raw: bytes.Clone(id.Raw),
 	}

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -57,8 +57,8 @@ func New(authority *ca.Authority, s store.Store, cfg config.OCSP, log *slog.Logg
 
 // Respond answers a DER request. Every failure is an OCSP response too.
 func (r *Responder) Respond(der []byte) *Answer {
-	var ids [1]ocspwire.CertID
-	req, err := ocspwire.ParseRequestInto(ids[:0], der)
+	var ids [1]ocspcodec.CertID
+	req, err := ocspcodec.ParseRequestInto(ids[:0], der)
 	if err != nil {
 		return malformed
 	}
@@ -77,7 +77,7 @@ func (r *Responder) Respond(der []byte) *Answer {
 }
 
 // respondOutOfTouch repeats only what no missed change can have made wrong: a revocation that is for good.
-func (r *Responder) respondOutOfTouch(req ocspwire.Request) *Answer {
+func (r *Responder) respondOutOfTouch(req ocspcodec.Request) *Answer {
 	if len(req.CertIDs) == 1 && req.Nonce == nil {
 		id := req.CertIDs[0]
 		if answer := r.cache.get(serialOf(id), id.Raw); answer.usable(r.issuerOf(id), r.ca.Now()) && answer.final {
@@ -87,7 +87,7 @@ func (r *Responder) respondOutOfTouch(req ocspwire.Request) *Answer {
 	return tryLater
 }
 
-func (r *Responder) respondCached(id ocspwire.CertID) *Answer {
+func (r *Responder) respondCached(id ocspcodec.CertID) *Answer {
 	from, serial := r.issuerOf(id), serialOf(id)
 	if from == nil || serial == nil {
 		return unauthorized
@@ -112,7 +112,7 @@ func (r *Responder) respondCached(id ocspwire.CertID) *Answer {
 
 // refresh replaces an answer that is past half its life while it is still being served, so that a token which is
 // slow or down delays nobody.
-func (r *Responder) refresh(old *Answer, id ocspwire.CertID) {
+func (r *Responder) refresh(old *Answer, id ocspcodec.CertID) {
 	if _, err := r.fill(id); err != nil {
 		r.refuse(err)
 		time.AfterFunc(time.Second, func() { old.refreshing.Store(false) })
@@ -121,9 +121,9 @@ func (r *Responder) refresh(old *Answer, id ocspwire.CertID) {
 
 // fill signs an answer and caches it. If another request is doing that already, it waits for that one and returns
 // nil: the answer then has to come from the cache, which a revocation may have emptied meanwhile.
-func (r *Responder) fill(id ocspwire.CertID) (*Answer, error) {
+func (r *Responder) fill(id ocspcodec.CertID) (*Answer, error) {
 	// A serial that was never issued must not take a place in the cache.
-	if _, _, err := r.lookUp([]ocspwire.CertID{id}); err != nil {
+	if _, _, err := r.lookUp([]ocspcodec.CertID{id}); err != nil {
 		return nil, err
 	}
 	l, mine := r.cache.lease(serialOf(id), id.Raw)
@@ -131,7 +131,7 @@ func (r *Responder) fill(id ocspwire.CertID) (*Answer, error) {
 		<-l.done
 		return nil, l.err
 	}
-	answer, err := r.sign(ocspwire.Request{CertIDs: []ocspwire.CertID{id}}, r.cacheable)
+	answer, err := r.sign(ocspcodec.Request{CertIDs: []ocspcodec.CertID{id}}, r.cacheable)
 	if err == nil {
 		answer.makeCacheable(r.cfg.MaxAge.Duration())
 	}
@@ -146,7 +146,7 @@ var (
 
 // lookUp returns the status of each certificate, the zero value for one that we did not issue, and the issuer of
 // the first that we did.
-func (r *Responder) lookUp(ids []ocspwire.CertID) (statuses []store.Status, first *issuer, err error) {
+func (r *Responder) lookUp(ids []ocspcodec.CertID) (statuses []store.Status, first *issuer, err error) {
 	statuses = make([]store.Status, len(ids))
 	for i, id := range ids {
 		from, serial := r.issuerOf(id), serialOf(id)
@@ -171,7 +171,7 @@ func (r *Responder) lookUp(ids []ocspwire.CertID) (statuses []store.Status, firs
 
 // sign makes an answer. It reads the statuses again after the signature and starts over if one has changed, so that
 // no revocation is acknowledged while a "good" for it is still in the token.
-func (r *Responder) sign(req ocspwire.Request, line *gate) (*Answer, error) {
+func (r *Responder) sign(req ocspcodec.Request, line *gate) (*Answer, error) {
 	statuses, from, err := r.lookUp(req.CertIDs)
 	if err != nil {
 		return nil, err
@@ -205,7 +205,7 @@ func sameStatuses(a, b []store.Status) bool {
 	return true
 }
 
-func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []store.Status) (*Answer, error) {
+func (r *Responder) signStatuses(req ocspcodec.Request, from *issuer, statuses []store.Status) (*Answer, error) {
 	now := r.ca.Now()
 	if from.signer == nil || now.Before(from.signerCert.NotBefore) || !now.Before(from.signerCert.NotAfter) {
 		return nil, errNoSigner
@@ -214,17 +214,17 @@ func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []
 	if next.After(from.signerCert.NotAfter) {
 		next = from.signerCert.NotAfter
 	}
-	singles := make([]ocspwire.Single, len(statuses))
+	singles := make([]ocspcodec.Single, len(statuses))
 	for i, s := range statuses {
-		singles[i] = ocspwire.Single{CertID: req.CertIDs[i], Status: ocspwire.Unknown, ThisUpdate: now, NextUpdate: next}
+		singles[i] = ocspcodec.Single{CertID: req.CertIDs[i], Status: ocspcodec.Unknown, ThisUpdate: now, NextUpdate: next}
 		// RFC 6960, section 2.7.
 		if !s.Revoked() && s.Issuer == from.name && !from.compromised.At.IsZero() {
 			s.Revocation = store.Revocation{At: from.compromised.At, Reason: int(ca.CACompromise)}
 		}
 		if s.Revoked() {
-			singles[i].Status, singles[i].RevokedAt, singles[i].Reason = ocspwire.Revoked, s.Revocation.At, s.Revocation.Reason
+			singles[i].Status, singles[i].RevokedAt, singles[i].Reason = ocspcodec.Revoked, s.Revocation.At, s.Revocation.Reason
 		} else if s.Serial != "" {
-			singles[i].Status = ocspwire.Good
+			singles[i].Status = ocspcodec.Good
 		}
 	}
 	der, err := from.signer.Sign(req, now, singles)
@@ -232,7 +232,7 @@ func (r *Responder) signStatuses(req ocspwire.Request, from *issuer, statuses []
 		return nil, err
 	}
 	final := statuses[0].Revoked() && ca.Reason(statuses[0].Revocation.Reason) != ca.CertificateHold
-	return &Answer{DER: der, final: final, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0 || singles[0].Status != ocspwire.Good}, nil
+	return &Answer{DER: der, final: final, from: from, thisUpdate: now, nextUpdate: next, everChanged: statuses[0].Seq != 0 || singles[0].Status != ocspcodec.Good}, nil
 }
 
 // refuse returns the unsigned response for err.

@@ -17,11 +17,11 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -45,25 +45,25 @@ func setUpFaulty(t *testing.T) (fixture, *softhsmtest.Shim) {
 	return setUp(t, func(o *ca.Options) { o.Token = softhsmtest.OpenConfig(t, cfg) }), shim
 }
 
-func (f fixture) id(serial *big.Int) ocspwire.CertID {
-	return ocspwire.NewCertID(crypto.SHA1, f.issuing, serial)
+func (f fixture) id(serial *big.Int) ocspcodec.CertID {
+	return ocspcodec.NewCertID(crypto.SHA1, f.issuing, serial)
 }
 
-func (f fixture) ask(nonce []byte, ids ...ocspwire.CertID) *Answer {
-	return f.Respond(ocspwire.Request{CertIDs: ids, Nonce: nonce}.Marshal())
+func (f fixture) ask(nonce []byte, ids ...ocspcodec.CertID) *Answer {
+	return f.Respond(ocspcodec.Request{CertIDs: ids, Nonce: nonce}.Marshal())
 }
 
 // verified returns what a client makes of an answer.
-func (f fixture) verified(a *Answer, issuer *x509.Certificate, serial *big.Int, nonce []byte) ocspwire.Answer {
+func (f fixture) verified(a *Answer, issuer *x509.Certificate, serial *big.Int, nonce []byte) ocspcodec.Answer {
 	f.t.Helper()
-	resp, err := ocspwire.ParseResponse(a.DER)
+	resp, err := ocspcodec.ParseResponse(a.DER)
 	must(f.t, err)
-	answer, err := resp.Verify(ocspwire.Query{Issuer: issuer, Serial: serial, Now: f.CA.Now(), Nonce: nonce})
+	answer, err := resp.Verify(ocspcodec.Query{Issuer: issuer, Serial: serial, Now: f.CA.Now(), Nonce: nonce})
 	must(f.t, err)
 	return answer
 }
 
-func (f fixture) expect(serial *big.Int, nonce []byte, want ocspwire.Status) ocspwire.Answer {
+func (f fixture) expect(serial *big.Int, nonce []byte, want ocspcodec.Status) ocspcodec.Answer {
 	f.t.Helper()
 	got := f.verified(f.ask(nonce, f.id(serial)), f.issuing, serial, nonce)
 	if got.Status != want {
@@ -90,14 +90,14 @@ func TestEveryHashIsAnsweredInKindAndInvalidated(t *testing.T) {
 	serial := f.Issue(t).SerialNumber
 	for _, step := range []struct {
 		reason ca.Reason
-		want   ocspwire.Status
-	}{{ca.RemoveFromCRL, ocspwire.Good}, {ca.CertificateHold, ocspwire.Revoked}, {ca.RemoveFromCRL, ocspwire.Good}, {ca.KeyCompromise, ocspwire.Revoked}} {
+		want   ocspcodec.Status
+	}{{ca.RemoveFromCRL, ocspcodec.Good}, {ca.CertificateHold, ocspcodec.Revoked}, {ca.RemoveFromCRL, ocspcodec.Good}, {ca.KeyCompromise, ocspcodec.Revoked}} {
 		f.set(serial, step.reason)
-		for _, hash := range ocspwire.Hashes() {
-			id := ocspwire.NewCertID(hash, f.issuing, serial)
+		for _, hash := range ocspcodec.Hashes() {
+			id := ocspcodec.NewCertID(hash, f.issuing, serial)
 			answer := f.ask(nil, id)
 			got := f.verified(answer, f.issuing, serial, nil)
-			if got.Status != step.want || !bytes.Equal(got.CertID.Raw, id.Raw) || (got.Status == ocspwire.Revoked && got.Reason != int(step.reason)) {
+			if got.Status != step.want || !bytes.Equal(got.CertID.Raw, id.Raw) || (got.Status == ocspcodec.Revoked && got.Reason != int(step.reason)) {
 				t.Errorf("%s after %s: %+v", hash, step.reason, got.Single)
 			}
 			f.is(f.ask(nil, id), answer) // from the cache
@@ -113,11 +113,11 @@ func TestWhatIsNotOursCostsNothing(t *testing.T) {
 	}
 	otherName, otherKey := *f.issuing, *f.issuing
 	otherName.RawSubject, otherKey.RawSubjectPublicKeyInfo = root.RawSubject, root.RawSubjectPublicKeyInfo
-	for _, id := range []ocspwire.CertID{
+	for _, id := range []ocspcodec.CertID{
 		f.id(big.NewInt(12345)), f.id(new(big.Int).Neg(serial)), f.id(new(big.Int)), f.id(new(big.Int).Lsh(serial, 80)),
 		f.id(f.issuing.SerialNumber), // the root issued that one
-		ocspwire.NewCertID(crypto.SHA1, root, serial),
-		ocspwire.NewCertID(crypto.SHA1, &otherName, serial), ocspwire.NewCertID(crypto.SHA1, &otherKey, serial),
+		ocspcodec.NewCertID(crypto.SHA1, root, serial),
+		ocspcodec.NewCertID(crypto.SHA1, &otherName, serial), ocspcodec.NewCertID(crypto.SHA1, &otherKey, serial),
 	} {
 		f.is(f.ask(nil, id), unauthorized)
 		f.is(f.ask([]byte("nonce"), id, id), unauthorized)
@@ -147,18 +147,18 @@ func TestSeveralCertificatesAndNonces(t *testing.T) {
 	good, revoked, never := f.Issue(t).SerialNumber, f.Issue(t).SerialNumber, big.NewInt(7)
 	f.set(revoked, ca.Superseded)
 	answer := f.ask(nil, f.id(never), f.id(good), f.id(revoked))
-	for serial, want := range map[*big.Int]ocspwire.Status{good: ocspwire.Good, revoked: ocspwire.Revoked, never: ocspwire.Unknown} {
+	for serial, want := range map[*big.Int]ocspcodec.Status{good: ocspcodec.Good, revoked: ocspcodec.Revoked, never: ocspcodec.Unknown} {
 		if got := f.verified(answer, f.issuing, serial, nil).Status; got != want || answer.Cache != nil {
 			t.Errorf("%s, want %s", got, want)
 		}
 	}
 	for _, size := range []int{1, 32, 128} {
-		f.expect(good, bytes.Repeat([]byte{0xab}, size), ocspwire.Good)
+		f.expect(good, bytes.Repeat([]byte{0xab}, size), ocspcodec.Good)
 	}
 	f.is(f.ask([]byte{}, f.id(good)), malformed)
 	f.is(f.ask(make([]byte, 129), f.id(good)), malformed)
-	var many []ocspwire.CertID
-	for range ocspwire.MaxCertIDs + 1 {
+	var many []ocspcodec.CertID
+	for range ocspcodec.MaxCertIDs + 1 {
 		many = append(many, f.id(good))
 	}
 	f.is(f.ask(nil, many...), malformed)
@@ -170,9 +170,9 @@ func TestSigners(t *testing.T) {
 		t.Run(mode, func(t *testing.T) {
 			f := setUp(t, func(o *ca.Options) { o.Config.OCSP.Signer = mode })
 			root := f.CA.Anchors()[0]
-			leaf := f.expect(f.Issue(t).SerialNumber, nil, ocspwire.Good)
-			sub := f.verified(f.ask(nil, ocspwire.NewCertID(crypto.SHA256, root, f.issuing.SerialNumber)), root, f.issuing.SerialNumber, nil)
-			if delegated := mode == config.SignerDelegated; sub.Status != ocspwire.Good || (leaf.Responder != nil) != delegated || (sub.Responder != nil) != delegated {
+			leaf := f.expect(f.Issue(t).SerialNumber, nil, ocspcodec.Good)
+			sub := f.verified(f.ask(nil, ocspcodec.NewCertID(crypto.SHA256, root, f.issuing.SerialNumber)), root, f.issuing.SerialNumber, nil)
+			if delegated := mode == config.SignerDelegated; sub.Status != ocspcodec.Good || (leaf.Responder != nil) != delegated || (sub.Responder != nil) != delegated {
 				t.Errorf("%+v and %+v", leaf, sub)
 			}
 		})
@@ -183,16 +183,16 @@ func TestAnswersNeverOutliveTheirSigner(t *testing.T) {
 	f := setUp(t)
 	serial, responder := f.Issue(t).SerialNumber, f.CA.Issuer("issuing-1").Responder
 	f.Advance(responder.NotAfter.Sub(f.CA.Now()) - time.Hour)
-	if got := f.expect(serial, nil, ocspwire.Good); !got.NextUpdate.Equal(responder.NotAfter) {
+	if got := f.expect(serial, nil, ocspcodec.Good); !got.NextUpdate.Equal(responder.NotAfter) {
 		t.Errorf("nextUpdate %s, signer ends %s", got.NextUpdate, responder.NotAfter)
 	}
 	f.Advance(2 * time.Hour)
 	f.is(f.ask(nil, f.id(serial)), tryLater)
 	must(t, f.CA.Maintain(t.Context()))
-	renewed := f.expect(serial, nil, ocspwire.Good).Responder
+	renewed := f.expect(serial, nil, ocspcodec.Good).Responder
 
 	f.set(renewed.SerialNumber, ca.KeyCompromise)
-	if renewed.Equal(f.expect(serial, nil, ocspwire.Good).Responder) {
+	if renewed.Equal(f.expect(serial, nil, ocspcodec.Good).Responder) {
 		t.Error("an answer by a revoked responder was served")
 	}
 }
@@ -219,8 +219,8 @@ func TestCachedAnswersFollowTheClock(t *testing.T) {
 func TestTokenDown(t *testing.T) {
 	f, shim := setUpFaulty(t)
 	cached, revoked, uncached := f.Issue(t).SerialNumber, f.Issue(t).SerialNumber, f.Issue(t).SerialNumber
-	f.expect(cached, nil, ocspwire.Good)
-	f.expect(revoked, nil, ocspwire.Good)
+	f.expect(cached, nil, ocspcodec.Good)
+	f.expect(revoked, nil, ocspcodec.Good)
 	shim.Remove()
 
 	f.set(revoked, ca.KeyCompromise)
@@ -228,13 +228,13 @@ func TestTokenDown(t *testing.T) {
 	f.is(f.ask(nil, f.id(uncached)), tryLater)
 	f.is(f.ask([]byte("nonce"), f.id(cached)), tryLater)
 	f.Advance(3 * time.Hour)
-	f.expect(cached, nil, ocspwire.Good)
+	f.expect(cached, nil, ocspcodec.Good)
 	f.Advance(time.Hour)
 	f.is(f.ask(nil, f.id(cached)), tryLater)
 
 	shim.Heal()
 	e2e.Eventually(t, f.Token.Ready)
-	f.expect(revoked, nil, ocspwire.Revoked)
+	f.expect(revoked, nil, ocspcodec.Revoked)
 }
 
 func TestRevocationWhileTheSignatureIsInTheToken(t *testing.T) {
@@ -255,11 +255,11 @@ func TestRevocationWhileTheSignatureIsInTheToken(t *testing.T) {
 		go ask()
 		shim.Heal()
 		for range 2 {
-			if got := f.verified(<-answers, f.issuing, serial, nonce).Status; got != ocspwire.Revoked {
+			if got := f.verified(<-answers, f.issuing, serial, nonce).Status; got != ocspcodec.Revoked {
 				t.Errorf("nonce %q: %s", nonce, got)
 			}
 		}
-		f.expect(serial, nil, ocspwire.Revoked)
+		f.expect(serial, nil, ocspcodec.Revoked)
 	}
 }
 
@@ -286,7 +286,7 @@ func TestRevocationAfterEveryRead(t *testing.T) {
 		}}
 		f.ask(nil, f.id(serial))
 		if reached = reads >= at; reached {
-			f.expect(serial, nil, ocspwire.Revoked)
+			f.expect(serial, nil, ocspcodec.Revoked)
 		} else if at < 3 {
 			t.Fatalf("only %d reads", reads)
 		}
@@ -312,10 +312,10 @@ func TestRepeatedRevocationThatIsAnsweredFirst(t *testing.T) {
 	slow := &slowStore{}
 	f := setUp(t, func(o *ca.Options) { slow.Store, o.Store = o.Store, slow })
 	serial := f.Issue(t).SerialNumber
-	f.expect(serial, nil, ocspwire.Good)
+	f.expect(serial, nil, ocspcodec.Good)
 	slow.hook = func() {
 		f.set(serial, ca.KeyCompromise)
-		f.expect(serial, nil, ocspwire.Revoked)
+		f.expect(serial, nil, ocspcodec.Revoked)
 	}
 	f.set(serial, ca.KeyCompromise)
 }
@@ -326,9 +326,9 @@ func TestRevokedCAKeepsAnswering(t *testing.T) {
 	f.set(f.issuing.SerialNumber, ca.Superseded)
 	f.Advance(40 * 24 * time.Hour)
 	must(t, f.CA.Maintain(t.Context()))
-	f.expect(serial, nil, ocspwire.Good)
+	f.expect(serial, nil, ocspcodec.Good)
 	f.set(f.issuing.SerialNumber, ca.KeyCompromise)
-	if got := f.expect(serial, nil, ocspwire.Revoked); got.Reason != int(ca.CACompromise) {
+	if got := f.expect(serial, nil, ocspcodec.Revoked); got.Reason != int(ca.CACompromise) {
 		t.Errorf("reason %d", got.Reason)
 	}
 }
@@ -341,7 +341,7 @@ func TestNoGoodAfterAcknowledgementUnderLoad(t *testing.T) {
 		var wg sync.WaitGroup
 		for client := range 4 {
 			wg.Go(func() {
-				req := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(ocspwire.Hashes()[client%2], f.issuing, serial)}}.Marshal()
+				req := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(ocspcodec.Hashes()[client%2], f.issuing, serial)}}.Marshal()
 				for after := 0; after < 3; time.Sleep(50 * time.Microsecond) {
 					late := acknowledged.Load()
 					answer := f.Respond(req)
@@ -350,7 +350,7 @@ func TestNoGoodAfterAcknowledgementUnderLoad(t *testing.T) {
 						continue
 					}
 					after++
-					if resp, err := ocspwire.ParseResponse(answer.DER); err == nil && resp.Singles[0].Status != ocspwire.Revoked {
+					if resp, err := ocspcodec.ParseResponse(answer.DER); err == nil && resp.Singles[0].Status != ocspcodec.Revoked {
 						t.Errorf("round %d: %s after the revocation", round, resp.Singles[0].Status)
 					}
 				}
@@ -360,14 +360,14 @@ func TestNoGoodAfterAcknowledgementUnderLoad(t *testing.T) {
 		f.set(serial, ca.KeyCompromise)
 		acknowledged.Store(true)
 		wg.Wait()
-		f.expect(serial, nil, ocspwire.Revoked)
+		f.expect(serial, nil, ocspcodec.Revoked)
 	}
 }
 
 func TestFloodIsBounded(t *testing.T) {
 	f := setUp(t)
 	cached, uncached := f.Issue(t).SerialNumber, f.Issue(t).SerialNumber
-	f.expect(cached, nil, ocspwire.Good)
+	f.expect(cached, nil, ocspcodec.Good)
 	for range cap(f.fresh.inside) {
 		f.fresh.enter()
 	}
@@ -375,8 +375,8 @@ func TestFloodIsBounded(t *testing.T) {
 	for range maxWaiting + 50 {
 		wg.Go(func() { f.is(f.ask([]byte("nonce"), f.id(cached)), tryLater) })
 	}
-	f.expect(cached, nil, ocspwire.Good)
-	f.expect(uncached, nil, ocspwire.Good)
+	f.expect(cached, nil, ocspcodec.Good)
+	f.expect(uncached, nil, ocspcodec.Good)
 	f.set(f.Issue(t).SerialNumber, ca.Superseded)
 	wg.Wait()
 }

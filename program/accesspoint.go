@@ -8,12 +8,12 @@ import (
 	"net/http"
 	"sync/atomic"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // maxBody is the limit on what is posted to the kit.
-const maxBody = handoff.MaxResultSize + 1024
+const maxBody = programmsg.MaxResultSize + 1024
 
 // AccessPoint lets people enrol, sign in and sign forms with an epass. Mount it at "/epass/" on the program's
 // registered origin, and put the program's own handlers behind Protect. It is safe for concurrent use.

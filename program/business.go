@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 const maxMembers = 1000
@@ -121,7 +121,7 @@ func (ap *AccessPoint) Admit(w http.ResponseWriter, r *http.Request, business, n
 	if _, err := ap.managed(r, business); err != nil {
 		return err
 	}
-	return ap.askAbout(w, r, handoff.PurposeAdmit, business, Member{ID: rand.Text(), Name: name}, next)
+	return ap.askAbout(w, r, programmsg.PurposeAdmit, business, Member{ID: rand.Text(), Name: name}, next)
 }
 
 // Remove is the reverse of Admit, for the member with that ID. It takes effect on the member's next request, and voids
@@ -135,7 +135,7 @@ func (ap *AccessPoint) Remove(w http.ResponseWriter, r *http.Request, business, 
 	if err != nil {
 		return err
 	}
-	return ap.askAbout(w, r, handoff.PurposeRemove, business, b.Members[i], next)
+	return ap.askAbout(w, r, programmsg.PurposeRemove, business, b.Members[i], next)
 }
 
 func (b *business) removable(member string) (int, error) {

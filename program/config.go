@@ -13,8 +13,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // Config describes an access point. Keys, Trust.Roots and Store are required. Nothing in it may be changed after New.
@@ -101,7 +101,7 @@ func (c *Config) complete() error {
 		for _, q := range c.Questions {
 			fields = append(fields, Field{Name: q.Name, Label: q.Label.In(language)})
 		}
-		if err := statement(handoff.PurposeEnrol, language, c.Title.In(language), fields).Check(); err != nil {
+		if err := statement(programmsg.PurposeEnrol, language, c.Title.In(language), fields).Check(); err != nil {
 			return ErrInvalid.saying("Config.Title or Config.Questions: %v", err)
 		}
 	}
@@ -121,13 +121,13 @@ func (c *Config) complete() error {
 
 // checkKeys returns k with its addresses as browsers write them.
 func checkKeys(k Keys) (_ *Keys, err error) {
-	if !wire.IsProgramName(k.Name) {
+	if !holderapi.IsProgramName(k.Name) {
 		return nil, ErrInvalid.saying("Keys.Name is not a program's name")
 	}
-	if k.Origin, err = wire.ParseOrigin(k.Origin); err != nil {
+	if k.Origin, err = holderapi.ParseOrigin(k.Origin); err != nil {
 		return nil, ErrInvalid.saying("Keys.Origin: %v", err)
 	}
-	if k.EpassURL, err = wire.ParseOrigin(k.EpassURL); err != nil {
+	if k.EpassURL, err = holderapi.ParseOrigin(k.EpassURL); err != nil {
 		return nil, ErrInvalid.saying("Keys.EpassURL: %v", err)
 	}
 	if k.Signer == nil || k.Decrypter == nil || k.SigningCertificate == nil || k.EncryptionCertificate == nil {

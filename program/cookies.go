@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // The kit's cookies.
@@ -37,7 +37,7 @@ func (ap *AccessPoint) loadSecret(ctx context.Context) error {
 			return ErrInvalid.saying("the store belongs to the program %s, not to %s", owner, keys.Name)
 		}
 		if key := "secret/" + digest(string(keys.Decrypter.PublicKey().Bytes())); !c.get(key, &sealed) {
-			sealed, err = handoff.Seal(rand.Text()+rand.Text(), ap.encryptionKey())
+			sealed, err = programmsg.Seal(rand.Text()+rand.Text(), ap.encryptionKey())
 			c.put(key, sealed, time.Time{})
 		}
 		return err
@@ -45,15 +45,15 @@ func (ap *AccessPoint) loadSecret(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	secret, err := handoff.Open(sealed, keys.Decrypter)
+	secret, err := programmsg.Open(sealed, keys.Decrypter)
 	if err != nil {
 		return fmt.Errorf("opening the stored cookie secret: %w", err)
 	}
-	block, err := aes.NewCipher(wire.Expand([]byte(secret), "epassca program cookies v1"))
+	block, err := aes.NewCipher(holderapi.Expand([]byte(secret), "epassca program cookies v1"))
 	if err != nil {
 		return err
 	}
-	ap.tallyKey = wire.Expand([]byte(secret), "epassca program tallies v1")
+	ap.tallyKey = holderapi.Expand([]byte(secret), "epassca program tallies v1")
 	ap.box, err = cipher.NewGCMWithRandomNonce(block)
 	return err
 }

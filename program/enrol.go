@@ -6,7 +6,7 @@ import (
 	"encoding/json"
 	"net/http"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // The ways in which a person is identified. Evidence records them.
@@ -49,9 +49,9 @@ func (g grounds) text() string {
 func (ap *AccessPoint) startEnrolment(w http.ResponseWriter, r *http.Request, next string, e enrolment, earlier *flow) error {
 	language := ap.Language(w, r)
 	e.Grounds.Salt = rand.Text()
-	request := handoff.Request{Statement: statement(handoff.PurposeEnrol, language, say(language, "statement.enrol"), []Field{
+	request := programmsg.Request{Statement: statement(programmsg.PurposeEnrol, language, say(language, "statement.enrol"), []Field{
 		{"method", say(language, "statement.method"), say(language, "method."+e.Grounds.Method)},
-		{referenceField, say(language, "statement.reference"), handoff.Digest(e.Grounds.text())},
+		{referenceField, say(language, "statement.reference"), programmsg.Digest(e.Grounds.text())},
 	})}
 	key := "enrolment/" + request.Nonce
 	err := ap.update(r.Context(), func(c *change) error {

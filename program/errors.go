@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Error is a refusal. Any other error is a failure of the store, of a key or of the program's own code.

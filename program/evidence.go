@@ -12,8 +12,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 const (
@@ -96,14 +96,14 @@ func (ap *AccessPoint) keep(c *change, a *answer, p *person, grounds string) (*E
 	p.Signatures++
 	c.save(p)
 	id := fmt.Sprintf("%08d-%s-%.8s", p.Signatures, a.proof.Time.Format("20060102"), rand.Text())
-	signed, err := handoff.Sign(evidenceType, dossier{
+	signed, err := programmsg.Sign(evidenceType, dossier{
 		Version: evidenceVersion, ID: id, PID: p.PID, Approval: a.compact, Grounds: grounds,
 		Policies: ap.config.Trust.Policies, EpassName: ap.names.epass, Proof: a.proof,
 	}, keys.Signer, chain)
 	if err != nil {
 		return nil, err
 	}
-	sealed, err := handoff.Seal(signed, ap.encryptionKey())
+	sealed, err := programmsg.Seal(signed, ap.encryptionKey())
 	if err != nil {
 		return nil, err
 	}
@@ -137,7 +137,7 @@ func (ap *AccessPoint) readEvidence(ctx context.Context, key string) (*Evidence,
 
 // Evidence returns one piece of a person's evidence, verified, or ErrNotFound. id may come straight from a request.
 func (ap *AccessPoint) Evidence(ctx context.Context, pid, id string) (*Evidence, error) {
-	if !handoff.IsNonce(id) { // an ID is spelled like one
+	if !programmsg.IsNonce(id) { // an ID is spelled like one
 		return nil, ErrNotFound.saying("there is no such evidence")
 	}
 	return ap.readEvidence(ctx, evidenceKey(pid, id))
@@ -189,13 +189,13 @@ func (ap *AccessPoint) Reseal(ctx context.Context) (changed int, err error) {
 		err = ap.update(ctx, func(c *change) error {
 			var sealed string
 			c.get(key, &sealed)
-			_, err := handoff.Open(sealed, ap.config.Keys.Decrypter)
-			if old = errors.Is(err, handoff.ErrOtherKey); !old {
+			_, err := programmsg.Open(sealed, ap.config.Keys.Decrypter)
+			if old = errors.Is(err, programmsg.ErrOtherKey); !old {
 				return err
 			}
-			signed, err := handoff.Open(sealed, ap.config.RetiredKeys...)
+			signed, err := programmsg.Open(sealed, ap.config.RetiredKeys...)
 			if err == nil {
-				sealed, err = handoff.Seal(signed, ap.encryptionKey())
+				sealed, err = programmsg.Seal(signed, ap.encryptionKey())
 			}
 			c.put(key, sealed, time.Time{})
 			return err

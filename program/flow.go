@@ -7,15 +7,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 const (
 	// flowLifetime is how long a person has to answer a request.
 	flowLifetime = 20 * time.Minute
 	// ticketLifetime leaves a minute for the program's clock to be ahead of the CA's.
-	ticketLifetime = wire.MaxTicketLifetime - time.Minute
+	ticketLifetime = holderapi.MaxTicketLifetime - time.Minute
 	// maxFlowCookie is under the 4096 bytes that browsers keep. It holds several tabs' flows.
 	maxFlowCookie = 3000
 	maxNext       = 512
@@ -40,15 +40,15 @@ type flow struct {
 	Recipient *recipient `json:"r,omitempty"`
 }
 
-func statement(purpose, language, title string, fields []Field) handoff.Statement {
-	s := handoff.Statement{Version: handoff.Version, Purpose: purpose, Nonce: handoff.NewNonce(), Lang: language, Title: title}
+func statement(purpose, language, title string, fields []Field) programmsg.Statement {
+	s := programmsg.Statement{Version: programmsg.Version, Purpose: purpose, Nonce: programmsg.NewNonce(), Lang: language, Title: title}
 	for _, f := range fields {
-		s.Fields = append(s.Fields, handoff.Field(f))
+		s.Fields = append(s.Fields, programmsg.Field(f))
 	}
 	return s
 }
 
-func fieldsOf(s handoff.Statement) (fields []Field) {
+func fieldsOf(s programmsg.Statement) (fields []Field) {
 	for _, f := range s.Fields {
 		fields = append(fields, Field(f))
 	}
@@ -56,7 +56,7 @@ func fieldsOf(s handoff.Statement) (fields []Field) {
 }
 
 // digestOf is unambiguous, because a statement that passes Check holds no NUL.
-func digestOf(s handoff.Statement) string {
+func digestOf(s programmsg.Statement) string {
 	parts := []string{s.Purpose, s.Lang, s.Title}
 	for _, f := range s.Fields {
 		parts = append(parts, f.Name, f.Label, f.Value)
@@ -65,15 +65,15 @@ func digestOf(s handoff.Statement) string {
 }
 
 // ask sends the browser to the appliance's page with a request. On an error it has written nothing.
-func (ap *AccessPoint) ask(w http.ResponseWriter, r *http.Request, f flow, request handoff.Request) error {
+func (ap *AccessPoint) ask(w http.ResponseWriter, r *http.Request, f flow, request programmsg.Request) error {
 	return ap.askAt(w, r, f, request, ap.config.Keys.EpassURL, "/")
 }
 
-func (ap *AccessPoint) askAt(w http.ResponseWriter, r *http.Request, f flow, request handoff.Request, origin, path string) error {
+func (ap *AccessPoint) askAt(w http.ResponseWriter, r *http.Request, f flow, request programmsg.Request, origin, path string) error {
 	keys := ap.config.Keys
 	request.Issuer, request.Audience, request.Return = keys.Name, origin, keys.Origin+"/epass/return"
 	request.Expires = ap.config.Now().Add(flowLifetime).Unix()
-	if !wire.IsMBUN(request.Signer) {
+	if !holderapi.IsMBUN(request.Signer) {
 		request.Signer = ""
 	}
 	compact, err := request.Sign(keys.Signer)
@@ -144,7 +144,7 @@ func localPath(next string) string {
 type answer struct {
 	flow
 	*signer
-	statement handoff.Statement
+	statement programmsg.Statement
 	// compact is the JWS as the holder made it.
 	compact string
 }
@@ -155,17 +155,17 @@ func (ap *AccessPoint) receive(w http.ResponseWriter, r *http.Request) error {
 		return ap.cancel(w, r, nonce)
 	}
 	result := r.PostForm.Get("result")
-	if len(result) > handoff.MaxResultSize {
-		return errBadMessage.saying("the result is longer than %d bytes", handoff.MaxResultSize)
+	if len(result) > programmsg.MaxResultSize {
+		return errBadMessage.saying("the result is longer than %d bytes", programmsg.MaxResultSize)
 	}
 	if len(ap.flows(r)) == 0 {
 		return errStale // before any work for the token
 	}
-	compact, err := handoff.Open(result, ap.config.Keys.Decrypter)
+	compact, err := programmsg.Open(result, ap.config.Keys.Decrypter)
 	if err != nil {
 		return errBadMessage.from(err)
 	}
-	if handoff.TypeOf(compact) == handoff.ReferralType {
+	if programmsg.TypeOf(compact) == programmsg.ReferralType {
 		return ap.receiveReferral(w, r, compact)
 	}
 	a, err := ap.checkApproval(r, compact)
@@ -173,26 +173,26 @@ func (ap *AccessPoint) receive(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	switch a.Purpose {
-	case handoff.PurposeSignIn:
+	case programmsg.PurposeSignIn:
 		return ap.finishSignIn(w, r, a)
-	case handoff.PurposeEnrol:
+	case programmsg.PurposeEnrol:
 		return ap.finishEnrolment(w, r, a)
-	case handoff.PurposeAttest:
+	case programmsg.PurposeAttest:
 		return ap.finishAttestation(w, r, a)
-	case handoff.PurposeAdmit:
+	case programmsg.PurposeAdmit:
 		return ap.finishAdmission(w, r, a)
-	case handoff.PurposeRemove:
+	case programmsg.PurposeRemove:
 		return ap.finishRemoval(w, r, a)
-	case handoff.PurposeConsent:
+	case programmsg.PurposeConsent:
 		return ap.finishConsent(w, r, a)
-	case handoff.PurposeRefer:
+	case programmsg.PurposeRefer:
 		return errBadMessage.saying("only a program can make a referral")
 	}
 	return ap.finishForm(w, r, a)
 }
 
 // addressed returns the flow that a signed message answers.
-func (ap *AccessPoint) addressed(r *http.Request, a *handoff.Approval) (flow, error) {
+func (ap *AccessPoint) addressed(r *http.Request, a *programmsg.Approval) (flow, error) {
 	if a.Audience != ap.config.Keys.Name || a.Origin != ap.config.Keys.Origin {
 		return flow{}, errBadMessage.saying("it was signed for another program")
 	}
@@ -200,7 +200,7 @@ func (ap *AccessPoint) addressed(r *http.Request, a *handoff.Approval) (flow, er
 }
 
 func (ap *AccessPoint) checkApproval(r *http.Request, compact string) (*answer, error) {
-	approval, chain, err := handoff.ReadApproval(compact)
+	approval, chain, err := programmsg.ReadApproval(compact)
 	if err != nil {
 		return nil, errBadMessage.from(err)
 	}
@@ -236,7 +236,7 @@ func (ap *AccessPoint) proceed(w http.ResponseWriter, r *http.Request, f flow) {
 
 // checkID refuses a PID, a business or a name that could not be stored and shown.
 func checkID(what, id string) error {
-	if id == "" || len(id) > maxID || strings.ContainsFunc(id, handoff.Hidden) {
+	if id == "" || len(id) > maxID || strings.ContainsFunc(id, programmsg.Hidden) {
 		return ErrInvalid.saying("%s must be 1 to %d bytes of text that can be shown", what, maxID)
 	}
 	return nil

@@ -7,7 +7,7 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // Field is one labelled value of what is signed. The holder sees Label and Value.
@@ -34,14 +34,14 @@ type Form struct {
 }
 
 var reservedPurposes = []string{
-	handoff.PurposeSignIn, handoff.PurposeEnrol, handoff.PurposeAttest, handoff.PurposeAdmit,
-	handoff.PurposeRemove, handoff.PurposeConsent, handoff.PurposeRefer,
+	programmsg.PurposeSignIn, programmsg.PurposeEnrol, programmsg.PurposeAttest, programmsg.PurposeAdmit,
+	programmsg.PurposeRemove, programmsg.PurposeConsent, programmsg.PurposeRefer,
 }
 
 // Sign sends the signed-in person to the appliance's page to sign a form. When they have, it is stored as evidence and
 // given to Config.Accept. Call it behind Protect. On an error it has sent no response.
 func (ap *AccessPoint) Sign(w http.ResponseWriter, r *http.Request, form Form) error {
-	if form.Purpose = cmp.Or(form.Purpose, handoff.PurposeForm); slices.Contains(reservedPurposes, form.Purpose) {
+	if form.Purpose = cmp.Or(form.Purpose, programmsg.PurposeForm); slices.Contains(reservedPurposes, form.Purpose) {
 		return ErrInvalid.saying("the purpose %q is the kit's own", form.Purpose)
 	}
 	return ap.askSigned(w, r, SessionOf(r), flow{}, form)
@@ -57,7 +57,7 @@ func (ap *AccessPoint) askSigned(w http.ResponseWriter, r *http.Request, s *Sess
 		return ErrInvalid.saying("Form.Next must be a path on this origin, of at most %d bytes", maxNext)
 	}
 	language := cmp.Or(form.Language, ap.Language(w, r))
-	return ap.ask(w, r, f, handoff.Request{Statement: statement(form.Purpose, language, form.Title, form.Fields), Signer: s.subject})
+	return ap.ask(w, r, f, programmsg.Request{Statement: statement(form.Purpose, language, form.Title, form.Fields), Signer: s.subject})
 }
 
 var errUnprotected = ErrNotAllowed.saying("nobody is signed in: the handler has to be behind Protect")

@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 const (
@@ -57,7 +57,7 @@ func (ap *AccessPoint) routeInterview(path string, i interview) {
 		var answers []Field
 		for _, q := range i.questions {
 			typed := strings.TrimSpace(r.PostForm.Get(q.Name))
-			answer, ok := typed, typed != "" && len(typed) <= maxAnswer && !strings.ContainsFunc(typed, handoff.Hidden)
+			answer, ok := typed, typed != "" && len(typed) <= maxAnswer && !strings.ContainsFunc(typed, programmsg.Hidden)
 			if ok && q.Parse != nil {
 				answer, ok = q.Parse(typed)
 			}

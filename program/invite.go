@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // codeLifetime allows for a code that goes by post.
@@ -28,13 +28,13 @@ type invitation struct {
 
 // codeKey reads a code however it was typed. Codes are written like the appliance's recovery codes: 128 random bits.
 func codeKey(code string) (string, bool) {
-	proof, err := wire.CodeProof(code)
+	proof, err := holderapi.CodeProof(code)
 	return "code/" + digest(string(proof)), err == nil
 }
 
 // invite stores an invitation under a new code. It voids the PID's earlier one.
 func (c *change) invite(i invitation) (code string) {
-	code = wire.NewCode()
+	code = holderapi.NewCode()
 	key, _ := codeKey(code)
 	c.put(key, i, c.now.Add(codeLifetime))
 	if i.Business == "" {
@@ -100,7 +100,7 @@ func (ap *AccessPoint) Attest(w http.ResponseWriter, r *http.Request, pid string
 	if err := ap.update(r.Context(), func(c *change) error { return c.checkNewcomer(pid) }); err != nil {
 		return err
 	}
-	form.Purpose = handoff.PurposeAttest
+	form.Purpose = programmsg.PurposeAttest
 	return ap.askSigned(w, r, SessionOf(r), flow{About: pid}, form)
 }
 

@@ -17,10 +17,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // Keys are a program's identity at one appliance. LoadKeys reads them from a directory; a program whose keys live
@@ -49,7 +49,7 @@ func GenerateKeys(dir string) (err error) {
 		perm fs.FileMode
 	}
 	var files []file
-	for _, role := range []wire.KeyFiles{wire.SigningFiles, wire.EncryptionFiles} {
+	for _, role := range []holderapi.KeyFiles{holderapi.SigningFiles, holderapi.EncryptionFiles} {
 		key, request, err := newKey()
 		if err != nil {
 			return err
@@ -91,40 +91,40 @@ func newKey() (keyPEM, requestPEM []byte, err error) {
 // LoadKeys reads a directory that GenerateKeys made and 'epassca program add' completed.
 func LoadKeys(dir string) (_ *Keys, err error) {
 	defer func() { err = ErrInvalid.from(err) }()
-	path := filepath.Join(dir, wire.RegistrationFile)
+	path := filepath.Join(dir, holderapi.RegistrationFile)
 	text, err := pkifile.ReadText(path, 64<<10)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.New(fault.NotFound, "program-not-added", "%s does not hold a registered program: it has no %s", dir, wire.RegistrationFile).
+		return nil, fault.New(fault.NotFound, "program-not-added", "%s does not hold a registered program: it has no %s", dir, holderapi.RegistrationFile).
 			WithHint("make keys with 'epassca program keygen', and have the operator run 'epassca program add'")
 	} else if err != nil {
 		return nil, err
 	}
-	var r wire.Registration
+	var r holderapi.Registration
 	if err := json.Unmarshal([]byte(text), &r); err != nil {
 		return nil, fault.New(fault.Invalid, "bad-program-file", "%s is not JSON as 'epassca program add' writes it", path)
 	}
-	if r.Format != wire.RegistrationFormat {
-		return nil, fault.New(fault.Invalid, "bad-program-file", "%s has format %d, and this version reads format %d", path, r.Format, wire.RegistrationFormat)
+	if r.Format != holderapi.RegistrationFormat {
+		return nil, fault.New(fault.Invalid, "bad-program-file", "%s has format %d, and this version reads format %d", path, r.Format, holderapi.RegistrationFormat)
 	}
-	if _, err := wire.ParseOrigin(r.EpassURL); err != nil || !wire.IsProgramName(r.Name) {
+	if _, err := holderapi.ParseOrigin(r.EpassURL); err != nil || !holderapi.IsProgramName(r.Name) {
 		return nil, fault.New(fault.Invalid, "bad-program-file", "%s has no valid name or epass_url", path)
 	}
 	k := &Keys{Name: r.Name, EpassURL: r.EpassURL, Origin: r.Origin}
-	if k.Signer, k.SigningCertificate, err = loadPair(dir, wire.SigningFiles); err != nil {
+	if k.Signer, k.SigningCertificate, err = loadPair(dir, holderapi.SigningFiles); err != nil {
 		return nil, err
 	}
-	encryption, cert, err := loadPair(dir, wire.EncryptionFiles)
+	encryption, cert, err := loadPair(dir, holderapi.EncryptionFiles)
 	if err != nil {
 		return nil, err
 	}
 	k.EncryptionCertificate = cert
 	if k.Decrypter, err = encryption.ECDH(); err != nil {
-		return nil, fmt.Errorf("%s: %w", wire.EncryptionFiles.Key, err)
+		return nil, fmt.Errorf("%s: %w", holderapi.EncryptionFiles.Key, err)
 	}
 	return k, nil
 }
 
-func loadPair(dir string, files wire.KeyFiles) (*ecdsa.PrivateKey, *x509.Certificate, error) {
+func loadPair(dir string, files holderapi.KeyFiles) (*ecdsa.PrivateKey, *x509.Certificate, error) {
 	keyPath := filepath.Join(dir, files.Key)
 	signer, err := pkifile.ReadPrivateKey(keyPath)
 	if err != nil {

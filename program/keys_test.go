@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/program"
 )
 
@@ -41,18 +41,18 @@ func addedDirectory(t *testing.T) string {
 	if err := program.GenerateKeys(dir); err != nil {
 		t.Fatal(err)
 	}
-	for _, files := range []wire.KeyFiles{wire.SigningFiles, wire.EncryptionFiles} {
+	for _, files := range []holderapi.KeyFiles{holderapi.SigningFiles, holderapi.EncryptionFiles} {
 		request, template := must(pkifile.ReadRequest(filepath.Join(dir, files.Request))), &x509.Certificate{SerialNumber: big.NewInt(1)}
 		key := must(pkifile.ReadPrivateKey(filepath.Join(dir, files.Key)))
 		write(t, dir, files.Certificate, must(x509.CreateCertificate(rand.Reader, template, template, request.PublicKey, key)))
 	}
-	write(t, dir, wire.RegistrationFile, must(json.Marshal(wire.Registration{Format: 1, Name: "tax", EpassURL: "https://epass.example"})))
+	write(t, dir, holderapi.RegistrationFile, must(json.Marshal(holderapi.Registration{Format: 1, Name: "tax", EpassURL: "https://epass.example"})))
 	return dir
 }
 
 func TestKeysAreNeverReplaced(t *testing.T) {
 	dir := t.TempDir()
-	write(t, dir, wire.EncryptionFiles.Key, []byte("precious"))
+	write(t, dir, holderapi.EncryptionFiles.Key, []byte("precious"))
 	if err := program.GenerateKeys(dir); fault.Code(err) != "file-exists" || len(must(os.ReadDir(dir))) != 1 {
 		t.Errorf("got %v and %v", err, must(os.ReadDir(dir)))
 	}
@@ -63,15 +63,15 @@ func TestLoadKeysNamesWhatIsWrong(t *testing.T) {
 		t.Errorf("an empty directory: %v", err)
 	}
 	dir := addedDirectory(t)
-	write(t, dir, wire.SigningFiles.Certificate, must(os.ReadFile(filepath.Join(dir, wire.EncryptionFiles.Certificate))))
+	write(t, dir, holderapi.SigningFiles.Certificate, must(os.ReadFile(filepath.Join(dir, holderapi.EncryptionFiles.Certificate))))
 	if _, err := program.LoadKeys(dir); fault.Code(err) != "key-mismatch" {
 		t.Errorf("another key's certificate: %v", err)
 	}
-	write(t, dir, wire.RegistrationFile, []byte(`{"format": 1, "epass_url": "https://epass.example"}`))
+	write(t, dir, holderapi.RegistrationFile, []byte(`{"format": 1, "epass_url": "https://epass.example"}`))
 	if _, err := program.LoadKeys(dir); fault.Code(err) != "bad-program-file" {
 		t.Errorf("no name: %v", err)
 	}
-	write(t, dir, wire.RegistrationFile, []byte(`{"format": 2}`))
+	write(t, dir, holderapi.RegistrationFile, []byte(`{"format": 2}`))
 	if _, err := program.LoadKeys(dir); err == nil || !strings.Contains(err.Error(), "format 2") {
 		t.Errorf("a newer format: %v", err)
 	}
@@ -79,12 +79,12 @@ func TestLoadKeysNamesWhatIsWrong(t *testing.T) {
 
 func TestTicket(t *testing.T) {
 	keys, now := must(program.LoadKeys(addedDirectory(t))), time.Now()
-	ticket := must(wire.ParseTicket(must(keys.Ticket(program.TicketOptions{Now: now}))))
-	want := wire.Claims{Issuer: "tax", Audience: "https://epass.example", Purpose: "register", ID: ticket.ID, Expires: now.Unix() + 300}
+	ticket := must(holderapi.ParseTicket(must(keys.Ticket(program.TicketOptions{Now: now}))))
+	want := holderapi.Claims{Issuer: "tax", Audience: "https://epass.example", Purpose: "register", ID: ticket.ID, Expires: now.Unix() + 300}
 	if ticket.Claims != want || !ticket.SignedBy(keys.SigningCertificate.PublicKey.(*ecdsa.PublicKey)) {
 		t.Errorf("got %+v", ticket)
 	}
-	recovery := must(wire.ParseTicket(must(keys.Ticket(program.TicketOptions{RecoverMBUN: strings.Repeat("AB", 16)}))))
+	recovery := must(holderapi.ParseTicket(must(keys.Ticket(program.TicketOptions{RecoverMBUN: strings.Repeat("AB", 16)}))))
 	if recovery.Purpose != "recover" || recovery.MBUN != strings.Repeat("ab", 16) || recovery.ID == ticket.ID {
 		t.Errorf("got %+v", recovery)
 	}
@@ -99,7 +99,7 @@ func TestClientsLinkNeitherTokenNorCA(t *testing.T) {
 	const module = "github.com/epassca/epassca/"
 	deps := string(must(exec.Command("go", "list", "-deps", module+"program", module+"epass/holder").Output()))
 	for _, banned := range []string{"hsm", "ca", "internal/store", "internal/config"} {
-		if !strings.Contains(deps, module+"internal/wire\n") || strings.Contains(deps, module+banned+"\n") {
+		if !strings.Contains(deps, module+"internal/protocol/holderapi\n") || strings.Contains(deps, module+banned+"\n") {
 			t.Errorf("%s is linked, or the list is wrong", banned)
 		}
 	}

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // ShareFunc returns what this program would tell another about pid, labelled in "en" or "fr", or ErrNotAllowed. The
@@ -36,11 +36,11 @@ type programList struct {
 }
 
 type fetchedList struct {
-	wire.ProgramList
+	holderapi.ProgramList
 	at time.Time
 }
 
-func (ap *AccessPoint) list(ctx context.Context) (wire.ProgramList, error) {
+func (ap *AccessPoint) list(ctx context.Context) (holderapi.ProgramList, error) {
 	now := ap.config.Now()
 	if l := ap.programs.latest.Load(); l != nil && now.Sub(l.at).Abs() < ap.config.StatusMaxAge {
 		return l.ProgramList, nil
@@ -53,15 +53,15 @@ func (ap *AccessPoint) list(ctx context.Context) (wire.ProgramList, error) {
 		return list, err
 	})
 	if err != nil {
-		return wire.ProgramList{}, errUnavailable.saying("the list of programs: %v", err)
+		return holderapi.ProgramList{}, errUnavailable.saying("the list of programs: %v", err)
 	}
-	return list.(wire.ProgramList), nil
+	return list.(holderapi.ProgramList), nil
 }
 
-func (ap *AccessPoint) fetchList(ctx context.Context) (list wire.ProgramList, err error) {
+func (ap *AccessPoint) fetchList(ctx context.Context) (list holderapi.ProgramList, err error) {
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, ap.config.Keys.EpassURL+wire.PathPrograms, nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, ap.config.Keys.EpassURL+holderapi.PathPrograms, nil)
 	if err != nil {
 		return list, err
 	}
@@ -77,16 +77,18 @@ func (ap *AccessPoint) fetchList(ctx context.Context) (list wire.ProgramList, er
 	return list, err
 }
 
-func (ap *AccessPoint) peer(ctx context.Context, name string) (*handoff.Program, error) {
+func (ap *AccessPoint) peer(ctx context.Context, name string) (*programmsg.Program, error) {
 	list, err := ap.list(ctx)
 	if err != nil {
 		return nil, err
 	}
-	p, err := handoff.Find(list, name)
+	p, err := programmsg.Find(list, name)
 	return p, errUnavailable.from(err)
 }
 
-func displayName(p *handoff.Program, language string) string { return Text(p.DisplayName).In(language) }
+func displayName(p *programmsg.Program, language string) string {
+	return Text(p.DisplayName).In(language)
+}
 
 // The side of the program that enrols.
 
@@ -99,7 +101,7 @@ func (ap *AccessPoint) askReferrer(w http.ResponseWriter, r *http.Request) error
 	if err != nil {
 		return err
 	}
-	request := handoff.Request{Statement: statement(handoff.PurposeRefer, language, say(language, "statement.refer"), nil)}
+	request := programmsg.Request{Statement: statement(programmsg.PurposeRefer, language, say(language, "statement.refer"), nil)}
 	return ap.askAt(w, r, flow{About: name, Next: nextOf(r)}, request, p.Origin, "/epass/refer")
 }
 
@@ -108,7 +110,7 @@ func (ap *AccessPoint) receiveReferral(w http.ResponseWriter, r *http.Request, c
 	if err != nil {
 		return err
 	}
-	referral, from, err := handoff.ReadReferral(compact, list)
+	referral, from, err := programmsg.ReadReferral(compact, list)
 	if err != nil {
 		return errBadMessage.from(err)
 	}
@@ -117,7 +119,7 @@ func (ap *AccessPoint) receiveReferral(w http.ResponseWriter, r *http.Request, c
 		return err
 	}
 	find := ap.config.Referrers[from.Name]
-	if f.Purpose != handoff.PurposeRefer || f.About != from.Name || find == nil {
+	if f.Purpose != programmsg.PurposeRefer || f.About != from.Name || find == nil {
 		return errBadMessage.saying("the referral is not from the program that was asked")
 	}
 	pid, err := find(r.Context(), fieldsOf(referral.Statement))
@@ -144,8 +146,8 @@ type recipient struct {
 	Language string `json:"l"`
 }
 
-func (to *recipient) request() *handoff.Request {
-	return &handoff.Request{Statement: handoff.Statement{Nonce: to.Nonce}, Return: to.Return}
+func (to *recipient) request() *programmsg.Request {
+	return &programmsg.Request{Statement: programmsg.Statement{Nonce: to.Nonce}, Return: to.Return}
 }
 
 func (ap *AccessPoint) receiveReferralRequest(w http.ResponseWriter, r *http.Request) error {
@@ -153,14 +155,14 @@ func (ap *AccessPoint) receiveReferralRequest(w http.ResponseWriter, r *http.Req
 	if err != nil {
 		return err
 	}
-	request, from, err := handoff.ReadRequest(r.PostForm.Get("request"), ap.config.Keys.Origin, list)
+	request, from, err := programmsg.ReadRequest(r.PostForm.Get("request"), ap.config.Keys.Origin, list)
 	if err != nil {
 		return errBadMessage.from(err)
 	}
 	switch left := time.Unix(request.Expires, 0).Sub(ap.config.Now()); {
-	case request.Purpose != handoff.PurposeRefer || request.Ticket != "" || request.Signer != "":
+	case request.Purpose != programmsg.PurposeRefer || request.Ticket != "" || request.Signer != "":
 		return errBadMessage.saying("the request is not for a referral")
-	case left <= 0 || left > handoff.MaxLifetime:
+	case left <= 0 || left > programmsg.MaxLifetime:
 		return errStale
 	case ap.config.Recipients[from.Name] == nil:
 		return ErrNotAllowed.saying("this program shares nothing with %s", from.Name)
@@ -190,7 +192,7 @@ func (ap *AccessPoint) askConsent(w http.ResponseWriter, r *http.Request, s *Ses
 	}
 	who := Field{"recipient", say(to.Language, "statement.recipient"), displayName(p, to.Language) + " (" + p.Origin + ")"}
 	return ap.askSigned(w, r, s, flow{Recipient: to}, Form{
-		Purpose: handoff.PurposeConsent, Language: to.Language, Title: say(to.Language, "statement.consent"), Fields: append([]Field{who}, fields...),
+		Purpose: programmsg.PurposeConsent, Language: to.Language, Title: say(to.Language, "statement.consent"), Fields: append([]Field{who}, fields...),
 	})
 }
 
@@ -205,16 +207,16 @@ func (ap *AccessPoint) finishConsent(w http.ResponseWriter, r *http.Request, a *
 	if err != nil {
 		return err
 	}
-	s := statement(handoff.PurposeRefer, to.Language, say(to.Language, "statement.refer"), e.Fields[1:])
+	s := statement(programmsg.PurposeRefer, to.Language, say(to.Language, "statement.refer"), e.Fields[1:])
 	s.Nonce = to.Nonce
-	compact, err := handoff.Sign(handoff.ReferralType, handoff.Referral{
-		Approval: handoff.Approval{Statement: s, Audience: p.Name, Origin: p.Origin, IssuedAt: e.Time.Unix()},
-		Issuer:   ap.config.Keys.Name, Consent: handoff.Digest(a.compact),
+	compact, err := programmsg.Sign(programmsg.ReferralType, programmsg.Referral{
+		Approval: programmsg.Approval{Statement: s, Audience: p.Name, Origin: p.Origin, IssuedAt: e.Time.Unix()},
+		Issuer:   ap.config.Keys.Name, Consent: programmsg.Digest(a.compact),
 	}, ap.config.Keys.Signer, nil)
 	if err != nil {
 		return err
 	}
-	result, err := handoff.Seal(compact, p.Encryption)
+	result, err := programmsg.Seal(compact, p.Encryption)
 	if err != nil {
 		return err
 	}

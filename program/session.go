@@ -7,7 +7,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // Session is a signed-in person.
@@ -142,8 +142,8 @@ func (ap *AccessPoint) admit(w http.ResponseWriter, r *http.Request, a *answer, 
 	return s, nil
 }
 
-func (ap *AccessPoint) signInRequest(language string) handoff.Request {
-	return handoff.Request{Statement: statement(handoff.PurposeSignIn, language, say(language, "statement.sign-in"), nil)}
+func (ap *AccessPoint) signInRequest(language string) programmsg.Request {
+	return programmsg.Request{Statement: statement(programmsg.PurposeSignIn, language, say(language, "statement.sign-in"), nil)}
 }
 
 func (ap *AccessPoint) startSignIn(w http.ResponseWriter, r *http.Request) error {

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // defaultLifetime leaves room for the program's clock to differ from the CA's by some minutes either way.
@@ -33,22 +33,22 @@ func (k *Keys) Ticket(o TicketOptions) (_ string, err error) {
 		return "", errors.New("the program has no signing key")
 	}
 	lifetime := cmp.Or(o.Lifetime, defaultLifetime)
-	if lifetime < time.Second || lifetime > wire.MaxTicketLifetime {
+	if lifetime < time.Second || lifetime > holderapi.MaxTicketLifetime {
 		return "", fault.New(fault.Invalid, "bad-lifetime", "a ticket lasts from one second to ten minutes, not %s", lifetime)
 	}
-	audience, err := wire.ParseOrigin(k.EpassURL)
+	audience, err := holderapi.ParseOrigin(k.EpassURL)
 	if err != nil {
 		return "", err
 	}
 	if o.Now.IsZero() {
 		o.Now = time.Now()
 	}
-	claims := wire.Claims{
-		Issuer: k.Name, Audience: audience, Purpose: wire.PurposeRegister,
-		ID: base64.RawURLEncoding.EncodeToString(wire.Random(16)), Expires: o.Now.Add(lifetime).Unix(),
+	claims := holderapi.Claims{
+		Issuer: k.Name, Audience: audience, Purpose: holderapi.PurposeRegister,
+		ID: base64.RawURLEncoding.EncodeToString(holderapi.Random(16)), Expires: o.Now.Add(lifetime).Unix(),
 	}
 	if o.RecoverMBUN != "" {
-		claims.Purpose, claims.MBUN = wire.PurposeRecover, strings.ToLower(o.RecoverMBUN)
+		claims.Purpose, claims.MBUN = holderapi.PurposeRecover, strings.ToLower(o.RecoverMBUN)
 	}
 	return claims.Sign(k.Signer)
 }

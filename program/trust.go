@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // Trust says whose signatures a program accepts.
@@ -86,7 +86,7 @@ func (n namespace) subjectOf(leaf *x509.Certificate, path []certpath.Link) (stri
 	}
 	if n.allOurs(path) {
 		mbun := leaf.Subject.CommonName
-		if !wire.IsMBUN(mbun) || !dn.Equal(leaf.RawSubject, dn.AppendCN(n.epass, mbun)) {
+		if !holderapi.IsMBUN(mbun) || !dn.Equal(leaf.RawSubject, dn.AppendCN(n.epass, mbun)) {
 			return "", errUntrusted.saying("the certificate is not an epass")
 		}
 		return mbun, nil
@@ -172,7 +172,7 @@ func (ap *AccessPoint) acceptSigner(ctx context.Context, chain []*x509.Certifica
 	// Fetching a CRL for each signature would tell the CA when, and roughly whom, and a path through a bridge can need
 	// megabytes of them. But a change of key ends the other key's sessions, so a replaced key must not pass on old status.
 	v, key, c := ap.fresh, digest(string(chain[0].RawSubjectPublicKeyInfo)), ap.begin(ctx)
-	if ap.config.CRLOnly || !wire.IsMBUN(subject) {
+	if ap.config.CRLOnly || !holderapi.IsMBUN(subject) {
 		if p := c.personOf(subject); c.err == nil && (p == nil || p.Key == key) {
 			v = ap.cached
 		}
@@ -190,7 +190,7 @@ func (ap *AccessPoint) classify(ctx context.Context, v *certpath.Validator, leaf
 		return nil, "", err
 	}
 	subject, err := ap.names.subjectOf(leaf, result.Path)
-	if err == nil && !wire.IsMBUN(subject) && !ap.config.Trust.Partners {
+	if err == nil && !holderapi.IsMBUN(subject) && !ap.config.Trust.Partners {
 		err = errUntrusted.saying("the program accepts no partner's certificate")
 	}
 	return result, subject, err

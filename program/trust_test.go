@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/dn"
+	"github.com/epassca/epassca/internal/pki/dn"
 )
 
 func must[T any](v T, err error) T {

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/epassca/epassca/internal/certpath"
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/pki/certpath"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // maxEvidenceSize leaves room for the CRLs of a path through a bridge.
@@ -37,7 +37,7 @@ func VerifyEvidence(ctx context.Context, text string, roots []*x509.Certificate,
 		}
 		var err error
 		e.Sealed = e.Signed
-		if e.Signed, err = handoff.Open(e.Sealed, keys...); err != nil {
+		if e.Signed, err = programmsg.Open(e.Sealed, keys...); err != nil {
 			return nil, ErrBadEvidence.from(err)
 		}
 	}
@@ -52,7 +52,7 @@ func VerifyEvidence(ctx context.Context, text string, roots []*x509.Certificate,
 // verify fills e in from e.Signed.
 func (e *Evidence) verify(ctx context.Context, anchors [][]byte) error {
 	var d dossier
-	jws, err := handoff.Parse(e.Signed, evidenceType, true, &d)
+	jws, err := programmsg.Parse(e.Signed, evidenceType, true, &d)
 	if err != nil {
 		return err
 	}
@@ -62,7 +62,7 @@ func (e *Evidence) verify(ctx context.Context, anchors [][]byte) error {
 	if err := jws.Verify(jws.Chain[0].PublicKey); err != nil {
 		return err
 	}
-	approval, chain, err := handoff.ReadApproval(d.Approval)
+	approval, chain, err := programmsg.ReadApproval(d.Approval)
 	if err != nil {
 		return err
 	}
@@ -115,11 +115,11 @@ func (e *Evidence) checkKeeper(ctx context.Context, anchors [][]byte, names name
 }
 
 func (e *Evidence) readGrounds(text string) error {
-	if text == "" && e.Purpose != handoff.PurposeEnrol {
+	if text == "" && e.Purpose != programmsg.PurposeEnrol {
 		return nil
 	}
 	var g grounds
-	if e.Purpose != handoff.PurposeEnrol || handoff.Digest(text) != e.Value(referenceField) ||
+	if e.Purpose != programmsg.PurposeEnrol || programmsg.Digest(text) != e.Value(referenceField) ||
 		json.Unmarshal([]byte(text), &g) != nil || (g.PID != e.PID && g.Method != byBusiness) {
 		return errors.New("the grounds of the enrolment are not those that the holder signed for")
 	}

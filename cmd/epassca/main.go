@@ -6,7 +6,7 @@ import (
 	"os"
 
 	"github.com/epassca/epassca/admin"
-	"github.com/epassca/epassca/internal/harden"
+	"github.com/epassca/epassca/internal/base/harden"
 )
 
 func main() {

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // ErrOtherEpass means that the program knows the holder by another epass than the one offered.
@@ -26,8 +26,8 @@ type Request struct {
 	// At most one of the tickets is set. It is for Register, or for Recover.
 	RegistrationTicket, RecoveryTicket string
 
-	request *handoff.Request
-	program *handoff.Program
+	request *programmsg.Request
+	program *programmsg.Program
 }
 
 // Field is one labelled value of a Request.
@@ -43,11 +43,11 @@ func (c *Client) ReadRequest(ctx context.Context, link string) (*Request, error)
 	if !ok {
 		return nil, &Error{Code: "not-a-request", Message: "the link does not start with " + c.url + "/#request="}
 	}
-	var list wire.ProgramList
-	if err := c.do(ctx, call{path: wire.PathPrograms, result: &list}); err != nil {
+	var list holderapi.ProgramList
+	if err := c.do(ctx, call{path: holderapi.PathPrograms, result: &list}); err != nil {
 		return nil, err
 	}
-	request, p, err := handoff.ReadRequest(compact, c.url, list)
+	request, p, err := programmsg.ReadRequest(compact, c.url, list)
 	if err != nil {
 		return nil, public(err)
 	}
@@ -61,7 +61,7 @@ func (c *Client) ReadRequest(ctx context.Context, link string) (*Request, error)
 	for _, f := range request.Fields {
 		r.Fields = append(r.Fields, Field{f.Label, f.Value})
 	}
-	if ticket, err := wire.ParseTicket(request.Ticket); err == nil && ticket.Purpose == wire.PurposeRecover {
+	if ticket, err := holderapi.ParseTicket(request.Ticket); err == nil && ticket.Purpose == holderapi.PurposeRecover {
 		r.RecoveryTicket = request.Ticket
 	} else {
 		r.RegistrationTicket = request.Ticket
@@ -77,7 +77,7 @@ func (r *Request) Approve(e *Epass) (link string, err error) {
 	if r.request.Signer != "" && r.request.Signer != e.MBUN {
 		return "", ErrOtherEpass
 	}
-	result, err := handoff.Approve(r.request.Statement, r.program, e.Key, append([]*x509.Certificate{e.Certificate}, e.Chain...), time.Now())
+	result, err := programmsg.Approve(r.request.Statement, r.program, e.Key, append([]*x509.Certificate{e.Certificate}, e.Chain...), time.Now())
 	if err != nil {
 		return "", public(err)
 	}

@@ -19,8 +19,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/epassca/epassca/internal/problem"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/problem"
 )
 
 const (
@@ -44,14 +44,14 @@ type Client struct {
 	url     string
 	roots   *x509.CertPool
 	http    *http.Client
-	stretch wire.Stretcher
+	stretch holderapi.Stretcher
 	// pause is the wait before the second attempt. It doubles from there.
 	pause time.Duration
 }
 
 // New returns a client. It does not connect.
 func New(c Config) (*Client, error) {
-	url, err := wire.ParseOrigin(c.URL)
+	url, err := holderapi.ParseOrigin(c.URL)
 	if err != nil {
 		return nil, public(err)
 	}
@@ -65,7 +65,7 @@ func New(c Config) (*Client, error) {
 		}
 	}
 	return &Client{
-		url: url, roots: c.Roots, stretch: wire.PBKDF2, pause: 200 * time.Millisecond,
+		url: url, roots: c.Roots, stretch: holderapi.PBKDF2, pause: 200 * time.Millisecond,
 		// A redirect would take a proof to another host.
 		http: &http.Client{Transport: c.Transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }},
 	}, nil
@@ -88,7 +88,7 @@ func (c *Client) do(ctx context.Context, call call) (err error) {
 	var signature string
 	if call.request != nil {
 		if body, err = json.Marshal(call.request); err == nil && call.key != nil {
-			signature, err = wire.SignRequest(call.key, call.path, body)
+			signature, err = holderapi.SignRequest(call.key, call.path, body)
 		}
 		if err != nil {
 			return err
@@ -146,7 +146,7 @@ func (c *Client) attempt(ctx context.Context, call call, body []byte, signature 
 	}
 	req.Header.Set("Content-Type", "application/json")
 	if signature != "" {
-		req.Header.Set(wire.SignatureHeader, signature)
+		req.Header.Set(holderapi.SignatureHeader, signature)
 	}
 	resp, err := c.http.Do(req)
 	if err != nil {

@@ -6,7 +6,7 @@ import (
 	"crypto/x509"
 	"time"
 
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // Epass is an opened credential. Its certificate has been checked against its key and the client's roots.
@@ -35,7 +35,7 @@ type Epass struct {
 
 // accept checks what the CA sent: that it certifies key, for that MBUN, under our roots. If only the last
 // fails, it returns the epass together with the error, since renewing it may mend that.
-func (c *Client) accept(sent wire.Epass, key *ecdsa.PrivateKey) (*Epass, error) {
+func (c *Client) accept(sent holderapi.Epass, key *ecdsa.PrivateKey) (*Epass, error) {
 	cert, err := x509.ParseCertificate(sent.Certificate)
 	if err != nil {
 		return nil, badResponse("the CA sent a malformed certificate")
@@ -43,7 +43,7 @@ func (c *Client) accept(sent wire.Epass, key *ecdsa.PrivateKey) (*Epass, error) 
 	if !key.PublicKey.Equal(cert.PublicKey) {
 		return nil, badResponse("the CA sent a certificate for another key")
 	}
-	if !wire.IsMBUN(sent.MBUN) || cert.Subject.CommonName != sent.MBUN || cert.IsCA {
+	if !holderapi.IsMBUN(sent.MBUN) || cert.Subject.CommonName != sent.MBUN || cert.IsCA {
 		return nil, badResponse("the CA sent a certificate that is not the epass of its MBUN")
 	}
 	e := &Epass{MBUN: sent.MBUN, Key: key, Certificate: cert, RecoveryByCode: sent.RecoveryByCode}

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Error is a refusal, by the CA or by this client.

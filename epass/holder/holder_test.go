@@ -15,10 +15,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 const (
@@ -152,7 +152,7 @@ func TestLoginRenewsUnseen(t *testing.T) {
 	l.Advance(3 * 365 * 24 * time.Hour)
 	// Even if no answer to the renewal ever arrives, the holder ends up with the current epass.
 	l.tap = func(path string, _ *httptest.ResponseRecorder) error {
-		return map[string]error{wire.PathRenew: io.ErrUnexpectedEOF}[path]
+		return map[string]error{holderapi.PathRenew: io.ErrUnexpectedEOF}[path]
 	}
 	for _, want := range []bool{true, false} {
 		e, err := l.Login(t.Context(), username, password)
@@ -167,7 +167,7 @@ func TestPasswordChangeFollowsARenewal(t *testing.T) {
 	l := newLine(t)
 	l.register(t, username)
 	l.tap = func(path string, _ *httptest.ResponseRecorder) (err error) {
-		if path == wire.PathLogin {
+		if path == holderapi.PathLogin {
 			l.tap = nil
 			_, err = l.Renew(t.Context(), username, password)
 		}
@@ -200,19 +200,19 @@ func TestTheServerIsNotBelieved(t *testing.T) {
 	l := newLine(t)
 	l.register(t, username)
 	other, _ := l.register(t, "other")
-	weak, absurd := wire.NewKDF(), wire.NewKDF()
+	weak, absurd := holderapi.NewKDF(), holderapi.NewKDF()
 	weak.Iterations, absurd.Iterations = 1000, 1<<30
 	for _, c := range []struct {
 		code, path, member string
 		value              any
 	}{
-		{"bad-kdf", wire.PathLoginParameters, "kdf", weak},
-		{"bad-kdf", wire.PathLoginParameters, "kdf", absurd},
-		{"bad-response", wire.PathLogin, "certificate", wire.Bytes(other.Certificate.Raw)},
-		{"bad-response", wire.PathLogin, "mbun", other.MBUN},
-		{"bad-response", wire.PathLogin, "certificate", 7},
-		{"untrusted-certificate", wire.PathLogin, "chain", nil},
-		{"bad-wallet", wire.PathLogin, "wallet", wire.Random(100)},
+		{"bad-kdf", holderapi.PathLoginParameters, "kdf", weak},
+		{"bad-kdf", holderapi.PathLoginParameters, "kdf", absurd},
+		{"bad-response", holderapi.PathLogin, "certificate", holderapi.Bytes(other.Certificate.Raw)},
+		{"bad-response", holderapi.PathLogin, "mbun", other.MBUN},
+		{"bad-response", holderapi.PathLogin, "certificate", 7},
+		{"untrusted-certificate", holderapi.PathLogin, "chain", nil},
+		{"bad-wallet", holderapi.PathLogin, "wallet", holderapi.Random(100)},
 	} {
 		l.rewrite(c.path, c.member, c.value)
 		_, err := l.Login(t.Context(), username, password)
@@ -254,7 +254,7 @@ func TestRefusalsBeforeAnythingIsSent(t *testing.T) {
 
 func TestLockoutSaysHowLong(t *testing.T) {
 	l := newLine(t)
-	l.Config.Epass.LoginLockout = config.Fixed(time.Hour)
+	l.Config.Epass.LoginLockout = period.Fixed(time.Hour)
 	l.handler = l.Node(t).Handler(nil)
 	for range 5 {
 		_, err := l.Login(t.Context(), username, password)

@@ -6,31 +6,31 @@ import (
 	"crypto/sha256"
 	"errors"
 
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // credentials are a stretched password.
 type credentials struct {
-	wire.LoginRequest
-	keys wire.Keys
+	holderapi.LoginRequest
+	keys holderapi.Keys
 }
 
 func (c *Client) credentials(ctx context.Context, username, password string) (*credentials, error) {
-	user, err := wire.User(username)
+	user, err := holderapi.User(username)
 	if err != nil {
 		return nil, public(err)
 	}
-	var p wire.LoginParameters
-	if err := c.do(ctx, call{path: wire.PathLoginParameters, request: wire.LoginParametersRequest{User: user}, result: &p}); err != nil {
+	var p holderapi.LoginParameters
+	if err := c.do(ctx, call{path: holderapi.PathLoginParameters, request: holderapi.LoginParametersRequest{User: user}, result: &p}); err != nil {
 		return nil, err
 	}
 	keys, err := c.stretch.Password(user, password, p.KDF)
-	return &credentials{wire.LoginRequest{User: user, Proof: keys.Proof}, keys}, public(err)
+	return &credentials{holderapi.LoginRequest{User: user, Proof: keys.Proof}, keys}, public(err)
 }
 
 // open makes a call that releases the wallet, and reports whether the CA wants the epass renewed.
 func (c *Client) open(ctx context.Context, creds *credentials, call call) (e *Epass, due bool, err error) {
-	var sent wire.Login
+	var sent holderapi.Login
 	call.result = &sent
 	if err := c.do(ctx, call); err != nil {
 		return nil, false, err
@@ -47,7 +47,7 @@ func (c *Client) open(ctx context.Context, creds *credentials, call call) (e *Ep
 }
 
 func (c *Client) login(ctx context.Context, creds *credentials) (e *Epass, due bool, err error) {
-	return c.open(ctx, creds, call{path: wire.PathLogin, request: creds.LoginRequest})
+	return c.open(ctx, creds, call{path: holderapi.PathLogin, request: creds.LoginRequest})
 }
 
 // loginToRenew also takes an epass that is due and does not chain to our roots, as after the CA has abandoned one.
@@ -108,8 +108,8 @@ func (c *Client) renew(ctx context.Context, creds *credentials, old *Epass) (*Ep
 	}
 	replaces := sha256.Sum256(old.Certificate.Raw)
 	e, _, err := c.open(ctx, creds, call{
-		path: wire.PathRenew, key: key, changes: true,
-		request: wire.RenewRequest{LoginRequest: creds.LoginRequest, Replaces: replaces[:], NewKey: newKey},
+		path: holderapi.PathRenew, key: key, changes: true,
+		request: holderapi.RenewRequest{LoginRequest: creds.LoginRequest, Replaces: replaces[:], NewKey: newKey},
 	})
 	return e, err
 }
@@ -135,8 +135,8 @@ func (c *Client) ChangePassword(ctx context.Context, username, password, newPass
 			return nil, err
 		}
 		err = c.do(ctx, call{
-			path: wire.PathPassword, key: key, changes: true,
-			request: wire.PasswordRequest{LoginRequest: creds.LoginRequest, Password: changed, Wallet: wallet},
+			path: holderapi.PathPassword, key: key, changes: true,
+			request: holderapi.PasswordRequest{LoginRequest: creds.LoginRequest, Password: changed, Wallet: wallet},
 		})
 		if err == nil {
 			return e, nil

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // NewRecoveryCode returns a code of 128 random bits for the holder to save. It works once.
-func NewRecoveryCode() string { return wire.NewCode() }
+func NewRecoveryCode() string { return holderapi.NewCode() }
 
 // Answers maps the ids of five questions to their answers, each given by its id or by its words in either language.
 type Answers map[string]string
@@ -42,7 +42,7 @@ type RecoveryOptions struct {
 // RecoveryOptions asks the service what it offers.
 func (c *Client) RecoveryOptions(ctx context.Context) (*RecoveryOptions, error) {
 	options := new(RecoveryOptions)
-	if err := c.do(ctx, call{path: wire.PathQuestions, result: options}); err != nil {
+	if err := c.do(ctx, call{path: holderapi.PathQuestions, result: options}); err != nil {
 		return nil, err
 	}
 	return options, nil
@@ -55,32 +55,32 @@ func (c *Client) QuestionsOf(ctx context.Context, username, ticket string) ([]st
 	return p.Questions, err
 }
 
-func (c *Client) recoveryParameters(ctx context.Context, username, ticket string) (p wire.RecoveryParameters, err error) {
-	request := wire.RecoveryParametersRequest{Ticket: strings.TrimSpace(ticket)}
+func (c *Client) recoveryParameters(ctx context.Context, username, ticket string) (p holderapi.RecoveryParameters, err error) {
+	request := holderapi.RecoveryParametersRequest{Ticket: strings.TrimSpace(ticket)}
 	if request.Ticket == "" {
-		request.User, err = wire.User(username)
+		request.User, err = holderapi.User(username)
 	} else {
-		_, err = wire.ParseTicket(request.Ticket)
+		_, err = holderapi.ParseTicket(request.Ticket)
 	}
 	if err != nil {
 		return p, public(err)
 	}
-	if err := c.do(ctx, call{path: wire.PathRecoveryParameters, request: request, result: &p}); err != nil {
+	if err := c.do(ctx, call{path: holderapi.PathRecoveryParameters, request: request, result: &p}); err != nil {
 		return p, err
 	}
-	if wire.CheckQuestions(p.Questions) != nil {
+	if holderapi.CheckQuestions(p.Questions) != nil {
 		return p, badResponse("the CA asks questions that this client does not know")
 	}
 	return p, nil
 }
 
-func (c *Client) newAnswers(answers Answers) (*wire.Answers, error) {
+func (c *Client) newAnswers(answers Answers) (*holderapi.Answers, error) {
 	if len(answers) == 0 {
 		return nil, nil
 	}
-	kdf := wire.NewKDF()
+	kdf := holderapi.NewKDF()
 	proof, err := c.stretch.Answers(answers, kdf)
-	return &wire.Answers{Questions: slices.Sorted(maps.Keys(answers)), KDF: kdf, Proof: proof}, public(err)
+	return &holderapi.Answers{Questions: slices.Sorted(maps.Keys(answers)), KDF: kdf, Proof: proof}, public(err)
 }
 
 // RecoveryData is a change of recovery data. What is left empty stays as it is.
@@ -93,9 +93,9 @@ type RecoveryData struct {
 
 // ChangeRecovery replaces the recovery code, the answers or both. New answers open closed questions again.
 func (c *Client) ChangeRecovery(ctx context.Context, username, password string, data RecoveryData) (_ *Epass, err error) {
-	request := wire.RecoveryDataRequest{RemoveAnswers: data.RemoveAnswers}
+	request := holderapi.RecoveryDataRequest{RemoveAnswers: data.RemoveAnswers}
 	if data.RecoveryCode != "" {
-		if request.CodeProof, err = wire.CodeProof(data.RecoveryCode); err != nil {
+		if request.CodeProof, err = holderapi.CodeProof(data.RecoveryCode); err != nil {
 			return nil, public(err)
 		}
 	}
@@ -111,7 +111,7 @@ func (c *Client) ChangeRecovery(ctx context.Context, username, password string, 
 		return nil, err
 	}
 	request.LoginRequest = creds.LoginRequest
-	if err := c.do(ctx, call{path: wire.PathRecoveryData, request: request, changes: true}); err != nil {
+	if err := c.do(ctx, call{path: holderapi.PathRecoveryData, request: request, changes: true}); err != nil {
 		return nil, err
 	}
 	if request.Answers != nil || request.RemoveAnswers {
@@ -129,22 +129,22 @@ type Proof struct {
 	Compromised bool
 }
 
-func (c *Client) prove(ctx context.Context, p Proof, ticket string) (r wire.RecoveryProof, err error) {
-	r = wire.RecoveryProof{Method: wire.ByCode, Compromised: p.Compromised}
-	if r.User, err = wire.User(p.Username); err != nil {
+func (c *Client) prove(ctx context.Context, p Proof, ticket string) (r holderapi.RecoveryProof, err error) {
+	r = holderapi.RecoveryProof{Method: holderapi.ByCode, Compromised: p.Compromised}
+	if r.User, err = holderapi.User(p.Username); err != nil {
 		return r, public(err)
 	}
 	switch {
 	case p.RecoveryCode != "":
-		r.Proof, err = wire.CodeProof(p.RecoveryCode)
+		r.Proof, err = holderapi.CodeProof(p.RecoveryCode)
 	case len(p.Answers) == 0:
 		return r, &Error{Code: "proof-required", Message: "this takes the recovery code or the answers"}
 	default:
-		var parameters wire.RecoveryParameters
+		var parameters holderapi.RecoveryParameters
 		if parameters, err = c.recoveryParameters(ctx, p.Username, ticket); err != nil {
 			return r, err
 		}
-		r.Method = wire.ByAnswers
+		r.Method = holderapi.ByAnswers
 		r.Proof, err = c.stretch.Answers(p.Answers, parameters.KDF)
 	}
 	return r, public(err)
@@ -163,14 +163,14 @@ type Recovery struct {
 
 // Recover gives the account a new password, key and certificate under the same MBUN, and revokes the old certificate.
 func (c *Client) Recover(ctx context.Context, r Recovery) (_ *Epass, err error) {
-	request := wire.RecoverRequest{Ticket: strings.TrimSpace(r.Ticket)}
-	if request.CodeProof, err = wire.CodeProof(r.NewRecoveryCode); err == nil && request.Ticket != "" {
-		_, err = wire.ParseTicket(request.Ticket)
+	request := holderapi.RecoverRequest{Ticket: strings.TrimSpace(r.Ticket)}
+	if request.CodeProof, err = holderapi.CodeProof(r.NewRecoveryCode); err == nil && request.Ticket != "" {
+		_, err = holderapi.ParseTicket(request.Ticket)
 	}
 	if err != nil {
 		return nil, public(err)
 	}
-	var keys wire.Keys
+	var keys holderapi.Keys
 	if _, request.Password, keys, err = c.newPassword(r.Username, r.NewPassword); err != nil {
 		return nil, err
 	}
@@ -181,7 +181,7 @@ func (c *Client) Recover(ctx context.Context, r Recovery) (_ *Epass, err error) 
 	if key, request.NewKey, err = keys.NewKey(); err != nil {
 		return nil, err
 	}
-	return c.certify(ctx, wire.PathRecover, request, key)
+	return c.certify(ctx, holderapi.PathRecover, request, key)
 }
 
 // Revoke ends the epass for good, and returns the certificate that it had. The MBUN is its common name.
@@ -190,8 +190,8 @@ func (c *Client) Revoke(ctx context.Context, p Proof) (*x509.Certificate, error)
 	if err != nil {
 		return nil, err
 	}
-	var sent wire.Epass
-	if err := c.do(ctx, call{path: wire.PathRevoke, request: request, result: &sent, changes: true}); err != nil {
+	var sent holderapi.Epass
+	if err := c.do(ctx, call{path: holderapi.PathRevoke, request: request, result: &sent, changes: true}); err != nil {
 		return nil, err
 	}
 	cert, err := x509.ParseCertificate(sent.Certificate)

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 // Registration is what a new holder brings.
@@ -22,21 +22,21 @@ type Registration struct {
 
 // CheckPassword applies the rules for a new password, as Register, ChangePassword and Recover will.
 func CheckPassword(username, password string) error {
-	return public(wire.CheckNewPassword(username, password))
+	return public(holderapi.CheckNewPassword(username, password))
 }
 
 // Register opens an account and returns its epass. After ErrUsernameTaken the ticket is still good.
 func (c *Client) Register(ctx context.Context, r Registration) (*Epass, error) {
-	request := wire.RegisterRequest{Ticket: strings.TrimSpace(r.Ticket)}
+	request := holderapi.RegisterRequest{Ticket: strings.TrimSpace(r.Ticket)}
 	// A ticket that says too much must not reach the CA at all.
-	_, err := wire.ParseTicket(request.Ticket)
+	_, err := holderapi.ParseTicket(request.Ticket)
 	if err != nil {
 		return nil, public(err)
 	}
-	if request.CodeProof, err = wire.CodeProof(r.RecoveryCode); err != nil {
+	if request.CodeProof, err = holderapi.CodeProof(r.RecoveryCode); err != nil {
 		return nil, public(err)
 	}
-	var keys wire.Keys
+	var keys holderapi.Keys
 	if request.User, request.Password, keys, err = c.newPassword(r.Username, r.Password); err != nil {
 		return nil, err
 	}
@@ -47,15 +47,15 @@ func (c *Client) Register(ctx context.Context, r Registration) (*Epass, error) {
 	if key, request.NewKey, err = keys.NewKey(); err != nil {
 		return nil, err
 	}
-	return c.certify(ctx, wire.PathRegister, request, key)
+	return c.certify(ctx, holderapi.PathRegister, request, key)
 }
 
 // newPassword checks a password and stretches it under a new salt.
-func (c *Client) newPassword(username, password string) (user wire.Bytes, p wire.Password, keys wire.Keys, err error) {
-	if err = wire.CheckNewPassword(username, password); err == nil {
-		user, err = wire.User(username)
+func (c *Client) newPassword(username, password string) (user holderapi.Bytes, p holderapi.Password, keys holderapi.Keys, err error) {
+	if err = holderapi.CheckNewPassword(username, password); err == nil {
+		user, err = holderapi.User(username)
 	}
-	if p.KDF = wire.NewKDF(); err == nil {
+	if p.KDF = holderapi.NewKDF(); err == nil {
 		keys, err = c.stretch.Password(user, password, p.KDF)
 	}
 	p.Proof = keys.Proof
@@ -64,7 +64,7 @@ func (c *Client) newPassword(username, password string) (user wire.Bytes, p wire
 
 // certify sends a request for key's certificate.
 func (c *Client) certify(ctx context.Context, path string, request any, key *ecdsa.PrivateKey) (*Epass, error) {
-	var sent wire.Epass
+	var sent holderapi.Epass
 	if err := c.do(ctx, call{path: path, request: request, result: &sent, key: key, changes: true}); err != nil {
 		return nil, err
 	}

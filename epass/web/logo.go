@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 const (

@@ -14,8 +14,9 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/epassca/epassca/internal/base/tomlfile"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 const (
@@ -51,9 +52,9 @@ type site struct {
 func New(cfg *config.Config) (http.Handler, error) {
 	logo, err := readLogo(cfg.Path(cfg.Pages.Logo))
 	if err != nil {
-		return nil, cfg.Locate(config.Key("pages.logo", err))
+		return nil, cfg.Locate(tomlfile.Key("pages.logo", err))
 	}
-	files := map[string]file{"logo": logo, "obvious.json": {"application/json", wire.ObviousJSON}}
+	files := map[string]file{"logo": logo, "obvious.json": {"application/json", holderapi.ObviousJSON}}
 	entries, err := assets.ReadDir("assets")
 	if err != nil {
 		return nil, err
@@ -83,7 +84,7 @@ func New(cfg *config.Config) (http.Handler, error) {
 
 	var page bytes.Buffer
 	err = template.Must(template.New("").Parse(pageTemplate)).Execute(&page, map[string]any{
-		"Name": wire.Text{English: cfg.Pages.NameEnglish, French: cfg.Pages.NameFrench}, "Assets": dir, "Modules": modules,
+		"Name": holderapi.Text{English: cfg.Pages.NameEnglish, French: cfg.Pages.NameFrench}, "Assets": dir, "Modules": modules,
 	})
 	s.page = file{"text/html; charset=utf-8", page.Bytes()}
 	return s, err

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/config"
 )
 
@@ -25,7 +26,7 @@ func open(t *testing.T, epassURL, settings string, logo []byte) (http.Handler, e
 	}
 	text, err := config.Render(config.Choices{
 		TokenURI: "pkcs11:token=a", PublicURL: config.URL{Scheme: "http", Host: "pki.example"}, EpassURL: u, BaseName: "/O=Example",
-		Policies: []string{"2.999.1"}, RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: config.Years(25), IssuingValidity: config.Years(10),
+		Policies: []string{"2.999.1"}, RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: period.Years(25), IssuingValidity: period.Years(10),
 	})
 	dir := t.TempDir()
 	if err == nil {

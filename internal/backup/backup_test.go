@@ -12,12 +12,13 @@ import (
 	"filippo.io/age"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
 	"github.com/epassca/epassca/internal/store/storetest"
+	"github.com/epassca/epassca/internal/testkit/catest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -25,7 +26,7 @@ func newSource(t testing.TB, fill func(store.Store)) Source {
 	cfg := catest.Config(t)
 	text, err := config.Render(config.Choices{
 		TokenURI: cfg.Token.URI, PublicURL: cfg.Public.URL, EpassURL: cfg.Epass.URL, BaseName: "/O=Test", Policies: []string{"2.999.1"},
-		RootAlgorithm: hsm.P256, IssuingAlgorithm: hsm.P256, RootValidity: config.Years(2), IssuingValidity: config.Years(1),
+		RootAlgorithm: hsm.P256, IssuingAlgorithm: hsm.P256, RootValidity: period.Years(2), IssuingValidity: period.Years(1),
 	})
 	catest.Must(t, errors.Join(err, os.WriteFile(cfg.Path(config.FileName), []byte(text), 0o600)))
 	db, err := bolt.Create(cfg.Path("db"))

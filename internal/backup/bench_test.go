@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
 	"github.com/epassca/epassca/internal/store/storetest"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
 )
 
 // BenchmarkRoundTrip backs up and restores b.N holders, each with a certificate, an account and two audit entries.
@@ -26,8 +26,8 @@ func BenchmarkRoundTrip(b *testing.B) {
 	}
 	for b.Loop() {
 		r := storetest.Registration(n)
-		r.Certificates[0].Serial, r.Certificates[0].DER = store.Serial(wire.Random(16)), make([]byte, 700)
-		r.Accounts[0].Key, r.Accounts[0].Sealed = wire.Random(32), make([]byte, 1100)
+		r.Certificates[0].Serial, r.Certificates[0].DER = store.Serial(holderapi.Random(16)), make([]byte, 700)
+		r.Accounts[0].Key, r.Accounts[0].Sealed = holderapi.Random(32), make([]byte, 1100)
 		entry := audit.New(ctx, storetest.Epoch, "test.write", audit.Detail{"filler": fmt.Sprintf("%0150d", n)})
 		change.Certificates, change.Accounts = append(change.Certificates, r.Certificates...), append(change.Accounts, r.Accounts...)
 		change.Audit = append(change.Audit, entry, entry)

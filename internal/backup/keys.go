@@ -13,9 +13,9 @@ import (
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/envelope"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 const (

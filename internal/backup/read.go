@@ -12,10 +12,10 @@ import (
 	"filippo.io/age"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/envelope"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 const (

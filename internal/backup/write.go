@@ -16,7 +16,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/signing"
+	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 

@@ -1,25 +1,29 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/base/tomlfile"
 )
 
 // Admin is the [admin] table.
 type Admin struct {
 	// Listen is the address of the mutual-TLS listener, or "" for none. Hosts are the names in its certificate.
-	Listen             string   `toml:"listen"`
-	Hosts              []string `toml:"hosts"`
-	SocketRoles        []string `toml:"socket_roles"`
-	ApprovalLifetime   Period   `toml:"approval_lifetime"`
-	CheckpointInterval Period   `toml:"checkpoint_interval"`
+	Listen             string        `toml:"listen"`
+	Hosts              []string      `toml:"hosts"`
+	SocketRoles        []string      `toml:"socket_roles"`
+	ApprovalLifetime   period.Period `toml:"approval_lifetime"`
+	CheckpointInterval period.Period `toml:"checkpoint_interval"`
 }
 
 func defaultAdmin() Admin {
 	return Admin{
 		SocketRoles:      []string{"administrator", "officer", "auditor"},
-		ApprovalLifetime: Fixed(day), CheckpointInterval: Fixed(10 * time.Second),
+		ApprovalLifetime: period.Fixed(day), CheckpointInterval: period.Fixed(10 * time.Second),
 	}
 }
 
@@ -33,14 +37,14 @@ func (a Admin) check() error {
 		return err != nil && !hostName.MatchString(host)
 	}
 	badRole := func(role string) bool { return !slices.Contains(defaultAdmin().SocketRoles, role) }
-	return First(
-		Key("admin.listen", listenErr),
-		Rule("admin.hosts", len(a.Hosts) <= 32 && !slices.ContainsFunc(a.Hosts, badHost), "must be up to 32 lower-case host names or IP addresses"),
-		Rule("admin.socket_roles", !slices.ContainsFunc(a.SocketRoles, badRole), `may hold "administrator", "officer" and "auditor"`),
+	return cmp.Or(
+		tomlfile.Key("admin.listen", listenErr),
+		tomlfile.Rule("admin.hosts", len(a.Hosts) <= 32 && !slices.ContainsFunc(a.Hosts, badHost), "must be up to 32 lower-case host names or IP addresses"),
+		tomlfile.Rule("admin.socket_roles", !slices.ContainsFunc(a.SocketRoles, badRole), `may hold "administrator", "officer" and "auditor"`),
 		atLeast("admin.approval_lifetime", a.ApprovalLifetime, time.Minute),
-		Rule("admin.approval_lifetime", a.ApprovalLifetime.Duration() <= 30*day, "must be at most 30d"),
+		tomlfile.Rule("admin.approval_lifetime", a.ApprovalLifetime.Duration() <= 30*day, "must be at most 30d"),
 		atLeast("admin.checkpoint_interval", a.CheckpointInterval, time.Second),
-		Rule("admin.checkpoint_interval", a.CheckpointInterval.Duration() <= time.Hour, "must be at most 1h"),
+		tomlfile.Rule("admin.checkpoint_interval", a.CheckpointInterval.Duration() <= time.Hour, "must be at most 1h"),
 	)
 }
 

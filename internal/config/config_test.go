@@ -8,13 +8,15 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/base/tomlfile"
 )
 
 func sample(t testing.TB) string {
 	text, err := Render(Choices{
 		TokenURI: "pkcs11:token=a", PublicURL: URL{"http", "pki.example"}, EpassURL: URL{"https", "epass.example"},
 		BaseName: `/O=Say "hi" & \/bye`, Policies: []string{"2.999.1"},
-		RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: Years(25), IssuingValidity: Years(10),
+		RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: period.Years(25), IssuingValidity: period.Years(10),
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -38,7 +40,7 @@ func TestCommentedSettingsAreTheDefaults(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	plain.file, explicit.file = File{}, File{}
+	plain.file, explicit.file = tomlfile.File{}, tomlfile.File{}
 	if settings < 15 || fmt.Sprint(plain) != fmt.Sprint(explicit) {
 		t.Errorf("with %d settings uncommented:\n%v\nwithout:\n%v", settings, explicit, plain)
 	}
@@ -98,7 +100,7 @@ func TestParseURL(t *testing.T) {
 }
 
 func TestYearsAreCalendarYears(t *testing.T) {
-	p, _ := ParsePeriod("5y")
+	p, _ := period.Parse("5y")
 	if got := p.After(time.Date(2027, 3, 1, 0, 0, 0, 0, time.UTC)); !got.Equal(time.Date(2032, 3, 1, 0, 0, 0, 0, time.UTC)) {
 		t.Error(got)
 	}
@@ -109,11 +111,11 @@ func FuzzParsePeriod(f *testing.F) {
 		f.Add(s)
 	}
 	f.Fuzz(func(t *testing.T, s string) {
-		p, err := ParsePeriod(s)
+		p, err := period.Parse(s)
 		if err != nil {
 			return
 		}
-		if again, err := ParsePeriod(p.String()); err != nil || again != p || p.Duration() < time.Second || p.Duration() > Years(100).Duration() {
+		if again, err := period.Parse(p.String()); err != nil || again != p || p.Duration() < time.Second || p.Duration() > period.Years(100).Duration() {
 			t.Errorf("%q became %v, then %v, %v", s, p, again, err)
 		}
 	})

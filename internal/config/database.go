@@ -4,6 +4,8 @@ import (
 	"errors"
 	"net/url"
 	"strings"
+
+	"github.com/epassca/epassca/internal/base/tomlfile"
 )
 
 // Database says where the records are: in PostgreSQL if there is a URL, and otherwise in the file at Path.
@@ -17,9 +19,9 @@ const maxDatabaseURL = 2048
 
 func (d Database) check() error {
 	if d.URL == "" {
-		return Rule("database.path", d.Path != "", "must name a file")
+		return tomlfile.Rule("database.path", d.Path != "", "must name a file")
 	}
-	return Key("database.url", CheckDatabaseURL(d.URL))
+	return tomlfile.Key("database.url", CheckDatabaseURL(d.URL))
 }
 
 // CheckDatabaseURL refuses what is not a PostgreSQL URL, or holds a password. Its errors never quote the URL.

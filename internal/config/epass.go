@@ -1,10 +1,14 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
 	"time"
+
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/base/tomlfile"
 )
 
 // Epass configures the listener for holders and programs.
@@ -18,11 +22,11 @@ type Epass struct {
 	RecoveryByCode    bool `toml:"recovery_by_code"`
 	RecoveryByAnswers bool `toml:"recovery_by_answers"`
 
-	LoginTries      int    `toml:"login_tries"`
-	LoginLockout    Period `toml:"login_lockout"`
-	RecoveryTries   int    `toml:"recovery_tries"`
-	RecoveryLockout Period `toml:"recovery_lockout"`
-	MaxWrongAnswers int    `toml:"max_wrong_answers"`
+	LoginTries      int           `toml:"login_tries"`
+	LoginLockout    period.Period `toml:"login_lockout"`
+	RecoveryTries   int           `toml:"recovery_tries"`
+	RecoveryLockout period.Period `toml:"recovery_lockout"`
+	MaxWrongAnswers int           `toml:"max_wrong_answers"`
 
 	RateLimit      int       `toml:"rate_limit"`
 	RateBurst      int       `toml:"rate_burst"`
@@ -50,30 +54,30 @@ func (n Network) Contains(addr netip.Addr) bool { return n.prefix.Contains(addr)
 func defaultEpass() Epass {
 	return Epass{
 		RenewAfterPercent: 50, RecoveryByCode: true, RecoveryByAnswers: true,
-		LoginTries: 5, LoginLockout: Fixed(time.Minute),
-		RecoveryTries: 3, RecoveryLockout: Fixed(15 * time.Minute), MaxWrongAnswers: 10,
+		LoginTries: 5, LoginLockout: period.Fixed(time.Minute),
+		RecoveryTries: 3, RecoveryLockout: period.Fixed(15 * time.Minute), MaxWrongAnswers: 10,
 		RateLimit: 50, RateBurst: 2000,
 	}
 }
 
 func between(key string, n, least, most int) error {
-	return Rule(key, n >= least && n <= most, "must be from %d to %d", least, most)
+	return tomlfile.Rule(key, n >= least && n <= most, "must be from %d to %d", least, most)
 }
 
 func (e Epass) check() error {
-	return First(
-		Rule("epass.url", e.URL.Host != "", "is required"),
-		Key("epass.listen", CheckListen(e.Listen)),
+	return cmp.Or(
+		tomlfile.Rule("epass.url", e.URL.Host != "", "is required"),
+		tomlfile.Key("epass.listen", CheckListen(e.Listen)),
 		e.CheckPlain(e.Listen),
-		Rule("epass.tls_key", (e.TLSCertificate == "") == (e.TLSKey == ""), "goes together with epass.tls_certificate"),
-		Rule("epass.tls_certificate", e.TLSCertificate == "" || e.URL.Scheme == "https", "needs an https:// epass.url"),
+		tomlfile.Rule("epass.tls_key", (e.TLSCertificate == "") == (e.TLSKey == ""), "goes together with epass.tls_certificate"),
+		tomlfile.Rule("epass.tls_certificate", e.TLSCertificate == "" || e.URL.Scheme == "https", "needs an https:// epass.url"),
 		between("epass.renew_after_percent", e.RenewAfterPercent, 0, 99),
-		Rule("epass.recovery_by_code", e.RecoveryByCode || e.RecoveryByAnswers,
+		tomlfile.Rule("epass.recovery_by_code", e.RecoveryByCode || e.RecoveryByAnswers,
 			"cannot be false together with epass.recovery_by_answers: holders could neither recover nor revoke"),
 		between("epass.login_tries", e.LoginTries, 1, 100),
-		Rule("epass.login_lockout", e.LoginLockout.Duration() <= day, "must be at most 1d"),
+		tomlfile.Rule("epass.login_lockout", e.LoginLockout.Duration() <= day, "must be at most 1d"),
 		between("epass.recovery_tries", e.RecoveryTries, 1, 100),
-		Rule("epass.recovery_lockout", e.RecoveryLockout.Duration() <= day, "must be at most 1d"),
+		tomlfile.Rule("epass.recovery_lockout", e.RecoveryLockout.Duration() <= day, "must be at most 1d"),
 		between("epass.max_wrong_answers", e.MaxWrongAnswers, 1, 100),
 		between("epass.rate_limit", e.RateLimit, 0, 1_000_000),
 		between("epass.rate_burst", e.RateBurst, 1, 1_000_000),
@@ -83,7 +87,7 @@ func (e Epass) check() error {
 // CheckPlain refuses plain HTTP anywhere but on loopback.
 func (e Epass) CheckPlain(listen string) error {
 	host, _, _ := net.SplitHostPort(listen)
-	return Rule("epass.url", e.URL.Scheme == "https" || (IsLoopback(host) && IsLoopback(e.URL.Hostname())),
+	return tomlfile.Rule("epass.url", e.URL.Scheme == "https" || (IsLoopback(host) && IsLoopback(e.URL.Hostname())),
 		"may be http:// only while it and the listening address are loopback")
 }
 

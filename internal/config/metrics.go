@@ -1,5 +1,7 @@
 package config
 
+import "github.com/epassca/epassca/internal/base/tomlfile"
+
 // Metrics is the [metrics] table.
 type Metrics struct {
 	// Listen is empty when there is to be no metrics listener.
@@ -10,7 +12,7 @@ func (m Metrics) check() error {
 	if m.Listen == "" {
 		return nil
 	}
-	return Key("metrics.listen", CheckListen(m.Listen))
+	return tomlfile.Key("metrics.listen", CheckListen(m.Listen))
 }
 
 const metricsTemplate = `[metrics]

@@ -1,9 +1,12 @@
 package config
 
 import (
+	"cmp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/epassca/epassca/internal/base/tomlfile"
 )
 
 const maxSiteName = 80
@@ -18,11 +21,11 @@ type Pages struct {
 func defaultPages() Pages { return Pages{NameEnglish: "epass", NameFrench: "epass"} }
 
 func (p Pages) check() error {
-	return First(checkSiteName("pages.name_en", p.NameEnglish), checkSiteName("pages.name_fr", p.NameFrench))
+	return cmp.Or(checkSiteName("pages.name_en", p.NameEnglish), checkSiteName("pages.name_fr", p.NameFrench))
 }
 
 func checkSiteName(key, name string) error {
 	hidden := func(r rune) bool { return !unicode.IsGraphic(r) }
-	return Rule(key, strings.TrimSpace(name) != "" && utf8.RuneCountInString(name) <= maxSiteName && !strings.ContainsFunc(name, hidden),
+	return tomlfile.Rule(key, strings.TrimSpace(name) != "" && utf8.RuneCountInString(name) <= maxSiteName && !strings.ContainsFunc(name, hidden),
 		"must be from 1 to %d visible characters on one line", maxSiteName)
 }

@@ -4,7 +4,8 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/epassca/epassca/internal/envelope"
+	"github.com/epassca/epassca/internal/base/tomlfile"
+	"github.com/epassca/epassca/internal/token/envelope"
 )
 
 // Repository is the [repository] table.
@@ -17,7 +18,7 @@ func defaultRepository() Repository { return Repository{Algorithm: envelope.HPKE
 
 func (r Repository) check() error {
 	_, err := envelope.ParseKind(string(r.Algorithm))
-	return Key("repository.algorithm", err)
+	return tomlfile.Key("repository.algorithm", err)
 }
 
 func (r Repository) template() string {

@@ -8,6 +8,7 @@ import (
 	"text/template"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/period"
 )
 
 //go:embed template.toml
@@ -20,7 +21,7 @@ type Choices struct {
 	BaseName                        string
 	Policies                        []string
 	RootAlgorithm, IssuingAlgorithm hsm.Algorithm
-	RootValidity, IssuingValidity   Period
+	RootValidity, IssuingValidity   period.Period
 	Repository                      Repository
 	Database                        Database
 }

@@ -16,11 +16,11 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/harden"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/harden"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
 )
 

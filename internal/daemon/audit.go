@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/auditlog"
+	"github.com/epassca/epassca/internal/audit/auditlog"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // lastSealTime is how long the checkpoint at shutdown may take.

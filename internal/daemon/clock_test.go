@@ -18,14 +18,14 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/problem"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/problem"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // However the clock jumps, a ticket is not pruned while, in real time, it may still be good.
@@ -50,11 +50,11 @@ func TestPruningOutlastsTickets(t *testing.T) {
 				prunings++
 			}
 			for _, ticket := range tickets {
-				if ticket.expires.Before(cutoff) && elapsed-ticket.at <= wire.MaxTicketLifetime {
+				if ticket.expires.Before(cutoff) && elapsed-ticket.at <= holderapi.MaxTicketLifetime {
 					t.Fatalf("a ticket spent at %v is pruned at %v", ticket.at, elapsed)
 				}
 			}
-			tickets = append(tickets, spent{elapsed, now.Add(wire.MaxTicketLifetime)})
+			tickets = append(tickets, spent{elapsed, now.Add(holderapi.MaxTicketLifetime)})
 		}
 		if prunings != 3 {
 			t.Fatalf("%d prunings in three windows", prunings)
@@ -71,7 +71,7 @@ type clocked struct {
 func serveClocked(t *testing.T) clocked {
 	f := epasstest.New(t, func(o *ca.Options) {
 		c := o.Config
-		c.Epass.LoginLockout = config.Fixed(time.Hour) // so that it outlasts a slow test
+		c.Epass.LoginLockout = period.Fixed(time.Hour) // so that it outlasts a slow test
 		c.Public.Listen, c.Epass.Listen = "127.0.0.1:"+e2e.FreePort(t), "127.0.0.1:"+e2e.FreePort(t)
 		c.Public.URL.Host, c.Epass.URL.Host = c.Public.Listen, c.Epass.Listen
 	})
@@ -110,19 +110,19 @@ func (c clocked) expect(what string, r epasstest.Request, want string) {
 func (c clocked) settled(cert *x509.Certificate) *x509.RevocationList {
 	c.t.Helper()
 	issuer := c.CA.Issuer("issuing-1").Certificate
-	request := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(crypto.SHA1, issuer, cert.SerialNumber)}}
+	request := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(crypto.SHA1, issuer, cert.SerialNumber)}}
 	var list *x509.RevocationList
 	e2e.Eventually(c.t, func() error {
 		_, readyErr := e2e.Get(c.Config.Public.URL.String() + "/readyz")
 		_, tlsErr := c.send(epasstest.NewHolder("anyone").LoginParameters())
 		der, ocspErr := e2e.Get(cert.OCSPServer[0] + "/" + url.QueryEscape(base64.StdEncoding.EncodeToString(request.Marshal())))
-		response, parseErr := ocspwire.ParseResponse(der)
+		response, parseErr := ocspcodec.ParseResponse(der)
 		der, crlErr := e2e.Get(cert.CRLDistributionPoints[0])
 		if err := errors.Join(readyErr, tlsErr, ocspErr, parseErr, crlErr); err != nil {
 			return err
 		}
 		now := c.CA.Now()
-		if answer, err := response.Verify(ocspwire.Query{Issuer: issuer, Serial: cert.SerialNumber, Now: now}); err != nil || answer.Status != ocspwire.Revoked {
+		if answer, err := response.Verify(ocspcodec.Query{Issuer: issuer, Serial: cert.SerialNumber, Now: now}); err != nil || answer.Status != ocspcodec.Revoked {
 			c.t.Fatalf("OCSP gave %v, %v", answer.Status, err) // a refusal would do for a while, but never this
 		}
 		var err error

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/harden"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/harden"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
 	"github.com/epassca/epassca/internal/store/postgres"

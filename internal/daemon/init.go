@@ -14,10 +14,10 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/auditlog"
+	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
 const (
@@ -16,7 +16,7 @@ const (
 	clockJump = 5 * time.Second
 	// pruneMargin keeps spent tickets past their expiry, so that a clock that goes back cannot revive one.
 	pruneMargin = time.Hour
-	pruneWindow = 2 * wire.MaxTicketLifetime
+	pruneWindow = 2 * holderapi.MaxTicketLifetime
 )
 
 func (a *Appliance) maintain(ctx context.Context, identity *tlsIdentity) error {

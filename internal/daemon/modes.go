@@ -8,8 +8,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 )
 
 // checkModes refuses to run on files that other users could change, or on secrets that they could read. A group may

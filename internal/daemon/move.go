@@ -10,9 +10,9 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
 )

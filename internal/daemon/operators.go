@@ -6,9 +6,9 @@ import (
 	"net"
 	"sync"
 
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 // listenForOperators binds the admin API's listeners. On failure it returns those that it has bound.

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 // repositoryInterval is how soon a node follows a rotation that another began, or tries again after a fault.

@@ -15,13 +15,13 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/access"
-	"github.com/epassca/epassca/internal/atomicfile"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/backup"
-	"github.com/epassca/epassca/internal/catchup"
+	"github.com/epassca/epassca/internal/backup/crlreplay"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/operator/access"
 )
 
 // RestoreOptions describe a restore.
@@ -42,8 +42,8 @@ type RestoreOptions struct {
 
 // Restored says what a restore did.
 type Restored struct {
-	Backup backup.Summary `json:"backup"`
-	CRLs   catchup.Result `json:"crls"`
+	Backup backup.Summary   `json:"backup"`
+	CRLs   crlreplay.Result `json:"crls"`
 	// Unsigned says why no checkpoint of the audit log could be signed, if none could.
 	Unsigned string `json:"unsigned,omitempty"`
 }
@@ -57,7 +57,7 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, err
 	}
-	crls, err := catchup.Read(o.CRLs)
+	crls, err := crlreplay.Read(o.CRLs)
 	if err != nil {
 		return result, err
 	}
@@ -139,7 +139,7 @@ func (o RestoreOptions) openToken(site *site, opened *closers) (where config.Tok
 }
 
 // fill writes the database and the CA certificates.
-func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*catchup.CRL) (result Restored, err error) {
+func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*crlreplay.CRL) (result Restored, err error) {
 	result.Backup = file.Summary
 	cfg, db := parts.Config, parts.Store
 	cfg.CRL.ExportDir = "" // a drill must not write where the live appliance publishes
@@ -167,7 +167,7 @@ func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup
 	if err := (access.Control{Store: db, CA: authority}).CancelAll(ctx); err != nil {
 		return result, err
 	}
-	if result.CRLs, err = (catchup.Appliance{CA: authority, Store: db, PartitionSize: cfg.CRL.PartitionSize}).Apply(ctx, crls); err != nil {
+	if result.CRLs, err = (crlreplay.Appliance{CA: authority, Store: db, PartitionSize: cfg.CRL.PartitionSize}).Apply(ctx, crls); err != nil {
 		return result, err
 	}
 	if err := reissue(ctx, authority, parts); err != nil {

@@ -17,12 +17,12 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/epass/web"
-	"github.com/epassca/epassca/internal/adminapi"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/crowd"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/metrics"
-	"github.com/epassca/epassca/internal/public"
+	"github.com/epassca/epassca/internal/daemon/metrics"
+	"github.com/epassca/epassca/internal/daemon/public"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/serve/connlimit"
 	"github.com/epassca/epassca/ocsp"
 )
 
@@ -157,7 +157,7 @@ func (a *Appliance) listen(b *adminapi.Backend, identity *tlsIdentity) (listener
 		l = tls.NewListener(l, &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: identity.get, NextProtos: []string{"http/1.1"}})
 	}
 	holders := timedServer(b.Epass.Handler(pages), a.log)
-	crowd.Limit(holders, limits.epass)
+	connlimit.Limit(holders, limits.epass)
 	add("epass", l, holders.Serve, holders.Shutdown)
 
 	if address := a.Config.Metrics.Listen; address != "" {
@@ -194,6 +194,6 @@ func closeAll(listeners []listener) (err error) {
 func (a *Appliance) httpServer(h http.Handler) *http.Server {
 	s := timedServer(h, a.log)
 	s.BaseContext = func(net.Listener) context.Context { return a.base }
-	crowd.Limit(s, connectionLimits().other)
+	connlimit.Limit(s, connectionLimits().other)
 	return s
 }

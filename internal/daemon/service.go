@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
 )
 
 const (

@@ -12,10 +12,10 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 )
 
 // StatusNode describes the directory of a status-only node.

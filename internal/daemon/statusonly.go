@@ -9,10 +9,10 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/metrics"
-	"github.com/epassca/epassca/internal/public"
+	"github.com/epassca/epassca/internal/daemon/metrics"
+	"github.com/epassca/epassca/internal/daemon/public"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/postgres"
 	"github.com/epassca/epassca/ocsp"

@@ -10,7 +10,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/atomicfile"
+	"github.com/epassca/epassca/internal/base/atomicfile"
 )
 
 // copyResponders makes to a SoftHSM directory with only the responders' keys of the one that token names, and returns

@@ -5,8 +5,8 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
 var errNoListenerCertificate = fault.New(fault.Unavailable, "no-tls-certificate", "the epass listener has no certificate that is valid now")

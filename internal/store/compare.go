@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"strings"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Compare requires two exports to be the same, record by record, and returns how many records they have.

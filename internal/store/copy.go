@@ -4,7 +4,7 @@ import (
 	"context"
 	"iter"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Copier is the part of a Store that works on all its records at once.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // Store is the CA's memory. A read returns only what is durable, in memory that the caller owns, and ErrNotFound

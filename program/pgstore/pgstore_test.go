@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/storetest"
 )

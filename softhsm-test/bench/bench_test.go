@@ -28,10 +28,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/program"
 )
 
@@ -193,7 +193,7 @@ func exchange(conn io.Writer, in *bufio.Reader, request []byte) ([]byte, error) 
 // certificates verifies the epass in each response.
 func (a *appliance) certificates(bodies [][]byte) (certs []*x509.Certificate) {
 	for _, body := range bodies {
-		var e wire.Epass
+		var e holderapi.Epass
 		must(a.b, json.Unmarshal(body, &e))
 		cert, err := x509.ParseCertificate(e.Certificate)
 		must(a.b, err)

@@ -13,9 +13,9 @@ import (
 
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/e2e"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 // fillRevoked writes records of revoked certificates straight into the store. A CRL needs no more of them.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/epassca/epassca/internal/epasstest"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 

@@ -18,8 +18,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/hsm"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/ocspwire"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -37,7 +37,7 @@ type question struct {
 
 // question is not ok if it encodes to a double slash, which cfssl redirects.
 func (a *appliance) question(serial *big.Int, nonce []byte) (q question, ok bool) {
-	request := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(crypto.SHA1, a.issuing, serial)}, Nonce: nonce}
+	request := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(crypto.SHA1, a.issuing, serial)}, Nonce: nonce}
 	text := base64.StdEncoding.EncodeToString(request.Marshal())
 	return question{"/" + url.QueryEscape(text), serial, nonce}, !strings.Contains(text, "//")
 }
@@ -66,10 +66,10 @@ func (a *appliance) verify(base string, questions []question) (answers [][]byte)
 	for _, q := range questions {
 		der, err := e2e.Get(base + q.path)
 		must(a.b, err)
-		resp, err := ocspwire.ParseResponse(der)
+		resp, err := ocspcodec.ParseResponse(der)
 		must(a.b, err)
-		answer, err := resp.Verify(ocspwire.Query{Issuer: a.issuing, Serial: q.serial, Now: time.Now(), Nonce: q.nonce})
-		if err != nil || answer.Status != ocspwire.Good {
+		answer, err := resp.Verify(ocspcodec.Query{Issuer: a.issuing, Serial: q.serial, Now: time.Now(), Nonce: q.nonce})
+		if err != nil || answer.Status != ocspcodec.Good {
 			a.b.Fatalf("%s: %v, %v", base, answer.Status, err)
 		}
 		answers = append(answers, der)

@@ -18,9 +18,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -139,16 +139,16 @@ func isolate() error {
 // askFresh asks four times about each certificate, with a new nonce each time, and verifies a tenth of the answers.
 func (a *appliance) askFresh(issuer *x509.Certificate, path string, certs []*x509.Certificate, connections int, dial func() (net.Conn, error)) float64 {
 	var jobs [][][]byte
-	var queries []ocspwire.Query
+	var queries []ocspcodec.Query
 	for n := range 4 * len(certs) {
-		q := ocspwire.Query{Issuer: issuer, Serial: certs[n%len(certs)].SerialNumber, Nonce: []byte(rand.Text())}
-		der := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(crypto.SHA1, issuer, q.Serial)}, Nonce: q.Nonce}.Marshal()
+		q := ocspcodec.Query{Issuer: issuer, Serial: certs[n%len(certs)].SerialNumber, Nonce: []byte(rand.Text())}
+		der := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(crypto.SHA1, issuer, q.Serial)}, Nonce: q.Nonce}.Marshal()
 		queries = append(queries, q)
 		jobs = append(jobs, [][]byte{fmt.Appendf(nil, "GET %s/%s HTTP/1.1\r\nHost: bench\r\nConnection: keep-alive\r\n\r\n", path, url.QueryEscape(base64.StdEncoding.EncodeToString(der)))})
 	}
 	rate, bodies := a.driveOver(dial, connections, jobs)
 	for n, der := range bodies {
-		resp, err := ocspwire.ParseResponse(der)
+		resp, err := ocspcodec.ParseResponse(der)
 		if queries[n].Now = time.Now(); err == nil && n%10 == 0 {
 			_, err = resp.Verify(queries[n])
 		}

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 var (
@@ -113,7 +113,7 @@ func (p *population) askOnce(from, to int) float64 {
 	}
 	rate, bodies := p.driveOver(func() (net.Conn, error) { return net.Dial("tcp", strings.TrimPrefix(p.PublicURL, "http://")) }, clients, jobs)
 	for _, der := range bodies {
-		if resp, err := ocspwire.ParseResponse(der); err != nil || resp.Singles[0].Status != ocspwire.Good {
+		if resp, err := ocspcodec.ParseResponse(der); err != nil || resp.Singles[0].Status != ocspcodec.Good {
 			p.b.Fatalf("not a good answer: %v", err)
 		}
 	}

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 func report(b *testing.B, times []time.Duration) {

@@ -8,11 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/auditlog"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 var (

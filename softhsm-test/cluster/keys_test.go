@@ -6,10 +6,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 // replaceKeys has a node make a new issuing CA, repository key and audit key.

@@ -12,10 +12,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // impatience is how long the load waits for a node before it goes on with another.
@@ -106,7 +106,7 @@ func (l *load) holder(ctx context.Context, random *mathrand.Rand) {
 				return
 			}
 			l.ask(ctx, next, cert)
-			if l.acknowledged(errOf(next.send(ctx, h.Revoke(wire.ByCode)))) {
+			if l.acknowledged(errOf(next.send(ctx, h.Revoke(holderapi.ByCode)))) {
 				l.revoked(next, cert)
 			}
 		})

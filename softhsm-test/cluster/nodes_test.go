@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pgtest"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 // TestNodes gives each case a database on one server, since making a server takes longer than most of them.
@@ -74,7 +74,7 @@ func testAnyNodeServesAnyStep(t *testing.T, server *pgtest.Server) {
 	step(request)
 	request, h = h.ChangePassword()
 	step(request)
-	request, h = h.Recover(wire.ByCode, "")
+	request, h = h.Recover(holderapi.ByCode, "")
 	step(request)
 	step(h.Login())
 

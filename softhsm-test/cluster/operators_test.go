@@ -6,8 +6,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 func testOperatorsAreTheSameOnEveryNode(t *testing.T, server *pgtest.Server) {

@@ -19,16 +19,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/pgtest"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/problem"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/problem"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 	"github.com/epassca/epassca/program"
 )
 
@@ -205,7 +205,7 @@ func (n *node) public(ctx context.Context, method, path string, body []byte) ([]
 
 // send returns the epass in the response, if there is one.
 func (n *node) send(ctx context.Context, request epasstest.Request) (*x509.Certificate, error) {
-	var e wire.Epass
+	var e holderapi.Epass
 	body, err := n.do(ctx, request.HTTP(n.EpassURL))
 	if err == nil && len(body) > 0 {
 		err = json.Unmarshal(body, &e)
@@ -217,18 +217,18 @@ func (n *node) send(ctx context.Context, request epasstest.Request) (*x509.Certi
 }
 
 // answer asks without a nonce, so that the cache is used.
-func (n *node) answer(ctx context.Context, cert *x509.Certificate) (ocspwire.Answer, error) {
-	request := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(crypto.SHA1, n.issuing, cert.SerialNumber)}}
+func (n *node) answer(ctx context.Context, cert *x509.Certificate) (ocspcodec.Answer, error) {
+	request := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(crypto.SHA1, n.issuing, cert.SerialNumber)}}
 	der, err := n.public(ctx, http.MethodPost, "/ocsp", request.Marshal())
 	if err != nil {
-		return ocspwire.Answer{}, err
-	} else if bytes.Equal(der, ocspwire.TryLater) {
-		return ocspwire.Answer{}, errTryLater
+		return ocspcodec.Answer{}, err
+	} else if bytes.Equal(der, ocspcodec.TryLater) {
+		return ocspcodec.Answer{}, errTryLater
 	}
-	var answer ocspwire.Answer
-	parsed, err := ocspwire.ParseResponse(der)
+	var answer ocspcodec.Answer
+	parsed, err := ocspcodec.ParseResponse(der)
 	if err == nil {
-		answer, err = parsed.Verify(ocspwire.Query{Issuer: n.issuing, Serial: cert.SerialNumber, Now: time.Now()})
+		answer, err = parsed.Verify(ocspcodec.Query{Issuer: n.issuing, Serial: cert.SerialNumber, Now: time.Now()})
 	}
 	if err != nil {
 		err = errors.Join(errForged, err)

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/config"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 // statusNode makes the directory of a status-only node from a full node's.

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 )
 
 // limitFiles has the kernel refuse the daemon's writes past an offset, as a full disk refuses new blocks.

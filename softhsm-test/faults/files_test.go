@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -149,8 +149,8 @@ func TestFilesAsPeopleBringThem(t *testing.T) {
 		"root.pem", "bundle.p7b", "root-1-arl.pem", "issuing-1-full.pem", "cert.pem")
 	d.same("cross issue --agreement partner.toml --partner partner.pem --dry-run", "partner.toml", "partner.pem")
 	d.once("cross import from-partner.pem partner.pem", "from-partner.pem", "partner.pem")
-	d.once("program add tax --from tax --origin https://tax.example", "tax/"+wire.SigningFiles.Request, "tax/"+wire.EncryptionFiles.Request)
-	d.same("program ticket --from tax", "tax/"+wire.SigningFiles.Key, "tax/"+wire.SigningFiles.Certificate)
+	d.once("program add tax --from tax --origin https://tax.example", "tax/"+holderapi.SigningFiles.Request, "tax/"+holderapi.EncryptionFiles.Request)
+	d.same("program ticket --from tax", "tax/"+holderapi.SigningFiles.Key, "tax/"+holderapi.SigningFiles.Certificate)
 	d.sh("epassca program ticket --from tax | fold -w 72 >ticket")
 	holder := " --url " + d.EpassURL + " --ca root.pem --username someone --secrets secrets.json"
 	d.once("holder register --ticket-file ticket"+holder, "ticket", "secrets.json", "root.pem")

@@ -15,11 +15,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 var (
@@ -100,7 +100,7 @@ func (l *ledger) holder(turn int) bool {
 		}
 		keep(l, &l.accounts, account{next, renewed})
 	case 2:
-		return l.acknowledged(errOf(l.send(s.holder.Revoke(wire.ByCode))), nil, cert)
+		return l.acknowledged(errOf(l.send(s.holder.Revoke(holderapi.ByCode))), nil, cert)
 	default:
 		keep(l, &l.accounts, account{s.holder, cert})
 	}

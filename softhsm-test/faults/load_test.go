@@ -16,10 +16,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -35,8 +35,8 @@ func (r *rig) doors() []door {
 		return func() (net.Conn, error) { return net.Dial(network, address) }
 	}
 	return []door{
-		{"public", "/ocsp", ocspwire.MaxRequestSize, plain("tcp", host(r.PublicURL))},
-		{"epass", wire.PathLogin, wire.MaxRequestSize, func() (net.Conn, error) { return tls.Dial("tcp", host(r.EpassURL), r.tls) }},
+		{"public", "/ocsp", ocspcodec.MaxRequestSize, plain("tcp", host(r.PublicURL))},
+		{"epass", holderapi.PathLogin, holderapi.MaxRequestSize, func() (net.Conn, error) { return tls.Dial("tcp", host(r.EpassURL), r.tls) }},
 		{"admin", "/v1/cert/issue", 4 << 20, plain("unix", r.file("admin.sock"))},
 		{"operators", "", 0, func() (net.Conn, error) { return tls.Dial("tcp", r.operators, r.tls) }},
 		{"metrics", "", 0, plain("tcp", host(r.metricsURL))},

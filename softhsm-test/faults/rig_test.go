@@ -19,14 +19,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/adminapi"
-	"github.com/epassca/epassca/internal/catest"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/ocspwire"
-	"github.com/epassca/epassca/internal/pkifile"
-	"github.com/epassca/epassca/internal/problem"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/operator/adminapi"
+	"github.com/epassca/epassca/internal/pki/ocspcodec"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/problem"
+	"github.com/epassca/epassca/internal/testkit/catest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/program"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
@@ -142,7 +142,7 @@ func (r *rig) send(request epasstest.Request) (*x509.Certificate, error) {
 	} else if resp.StatusCode != http.StatusOK {
 		return nil, problem.Read(resp)
 	}
-	var e wire.Epass
+	var e holderapi.Epass
 	if err := json.NewDecoder(resp.Body).Decode(&e); err != nil {
 		return nil, err
 	}
@@ -153,9 +153,9 @@ func newHolder() epasstest.Holder { return epasstest.NewHolder(rand.Text()) }
 
 // ocsp returns good, revoked, or what else happened. An answer that is fresh has to be signed now.
 func (r *rig) ocsp(cert *x509.Certificate, fresh bool) string {
-	request := ocspwire.Request{CertIDs: []ocspwire.CertID{ocspwire.NewCertID(crypto.SHA1, r.issuing, cert.SerialNumber)}}
+	request := ocspcodec.Request{CertIDs: []ocspcodec.CertID{ocspcodec.NewCertID(crypto.SHA1, r.issuing, cert.SerialNumber)}}
 	if fresh {
-		request.Nonce = wire.Random(16)
+		request.Nonce = holderapi.Random(16)
 	}
 	resp, err := r.http.Post(r.PublicURL+"/ocsp", "application/ocsp-request", bytes.NewReader(request.Marshal()))
 	if err != nil {
@@ -165,14 +165,14 @@ func (r *rig) ocsp(cert *x509.Certificate, fresh bool) string {
 	der, err := io.ReadAll(resp.Body)
 	if err != nil {
 		return err.Error()
-	} else if bytes.Equal(der, ocspwire.TryLater) {
+	} else if bytes.Equal(der, ocspcodec.TryLater) {
 		return "tryLater"
 	}
-	parsed, err := ocspwire.ParseResponse(der)
+	parsed, err := ocspcodec.ParseResponse(der)
 	if err != nil {
 		return err.Error()
 	}
-	answer, err := parsed.Verify(ocspwire.Query{Issuer: r.issuing, Serial: cert.SerialNumber, Now: time.Now(), Nonce: request.Nonce})
+	answer, err := parsed.Verify(ocspcodec.Query{Issuer: r.issuing, Serial: cert.SerialNumber, Now: time.Now(), Nonce: request.Nonce})
 	if err != nil {
 		return errors.Join(errForged, err).Error()
 	}

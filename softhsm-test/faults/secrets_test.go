@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 func TestFileModes(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 func TestMain(m *testing.M) { e2e.Main(m) }

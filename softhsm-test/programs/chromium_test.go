@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/browser"
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/browser"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
 )

@@ -15,9 +15,9 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/program"
 )
 
@@ -87,7 +87,7 @@ func TestAlteredEvidenceIsRefused(t *testing.T) {
 	resigned := func(key crypto.Signer, cert *x509.Certificate, edit func(m, proof map[string]any)) error {
 		m := members(genuine)
 		edit(m, m["proof"].(map[string]any))
-		_, err := program.VerifyEvidence(t.Context(), must(handoff.Sign("epass-evidence+jwt", m, key, []*x509.Certificate{cert, a.Chain[0]})), w.CA.Anchors())
+		_, err := program.VerifyEvidence(t.Context(), must(programmsg.Sign("epass-evidence+jwt", m, key, []*x509.Certificate{cert, a.Chain[0]})), w.CA.Anchors())
 		return err
 	}
 	keys, unchanged := s.config.Keys, func(_, _ map[string]any) {}

@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/demo/walk"
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/daemon/demo/walk"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
 )

@@ -7,7 +7,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/epassca/epassca/internal/catest"
+	"github.com/epassca/epassca/internal/testkit/catest"
 	"github.com/epassca/epassca/program"
 )
 

@@ -7,10 +7,10 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/browser"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/handoff/visitor"
+	"github.com/epassca/epassca/internal/daemon/demo/visitor"
+	"github.com/epassca/epassca/internal/testkit/browser"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 )
 
 // guest is a scripted browser among running servers.

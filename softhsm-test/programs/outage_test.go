@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 

@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/dn"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/handoff/visitor"
-	"github.com/epassca/epassca/internal/pkifile"
+	"github.com/epassca/epassca/internal/daemon/demo/visitor"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/epassca/epassca/examples/addresschange/service"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/pgstore"
 )

@@ -18,9 +18,9 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/handoff/visitor"
+	"github.com/epassca/epassca/internal/daemon/demo/visitor"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 
@@ -30,7 +30,7 @@ func payloadOf(link string) string {
 	return string(must(base64.RawURLEncoding.DecodeString(strings.Split(compact, ".")[1])))
 }
 
-func requestIn(link string) (r handoff.Request) {
+func requestIn(link string) (r programmsg.Request) {
 	if err := json.Unmarshal([]byte(payloadOf(link)), &r); err != nil {
 		panic(err)
 	}
@@ -38,17 +38,17 @@ func requestIn(link string) (r handoff.Request) {
 }
 
 // forge answers a request as a client that keeps no rules might.
-func (s *site) forge(p *visitor.Page, a *account, edit func(*handoff.Approval)) string {
+func (s *site) forge(p *visitor.Page, a *account, edit func(*programmsg.Approval)) string {
 	r := requestIn(p.Link)
-	approval := handoff.Approval{Statement: r.Statement, Audience: s.config.Keys.Name, Origin: s.origin}
+	approval := programmsg.Approval{Statement: r.Statement, Audience: s.config.Keys.Name, Origin: s.origin}
 	if edit != nil {
 		edit(&approval)
 	}
-	return s.deliver(must(handoff.Sign(handoff.ApprovalType, approval, a.Key, append([]*x509.Certificate{a.Certificate}, a.Chain...))))
+	return s.deliver(must(programmsg.Sign(programmsg.ApprovalType, approval, a.Key, append([]*x509.Certificate{a.Certificate}, a.Chain...))))
 }
 
 func (s *site) deliver(jws string) (link string) {
-	return s.origin + "/epass/return#result=" + must(handoff.Seal(jws, s.config.Keys.EncryptionCertificate.PublicKey.(*ecdsa.PublicKey)))
+	return s.origin + "/epass/return#result=" + must(programmsg.Seal(jws, s.config.Keys.EncryptionCertificate.PublicKey.(*ecdsa.PublicKey)))
 }
 
 func TestResultBelongsToOneBrowserOnce(t *testing.T) {
@@ -97,16 +97,16 @@ func TestOnlyWhatWasAskedIsAccepted(t *testing.T) {
 	u := s.user()
 	a, neighbour := u.enrol("1"), s.user().enrol("2")
 	asked, signIn := u.post("/sign", "text", "ten"), u.get("/epass/sign-in")
-	for _, edit := range []func(*handoff.Approval){
-		func(a *handoff.Approval) { a.Fields[0].Value = "ten thousand" },
-		func(a *handoff.Approval) { a.Fields[0].Label = "Other" },
-		func(a *handoff.Approval) { a.Fields = nil },
-		func(a *handoff.Approval) { a.Title = "Other" },
-		func(a *handoff.Approval) { a.Lang = "fr" },
-		func(a *handoff.Approval) { a.Purpose = "sign-in" },
-		func(a *handoff.Approval) { a.Audience = "benefits" },
-		func(a *handoff.Approval) { a.Origin = "https://benefits.example" },
-		func(a *handoff.Approval) { a.Nonce = requestIn(signIn.Link).Nonce },
+	for _, edit := range []func(*programmsg.Approval){
+		func(a *programmsg.Approval) { a.Fields[0].Value = "ten thousand" },
+		func(a *programmsg.Approval) { a.Fields[0].Label = "Other" },
+		func(a *programmsg.Approval) { a.Fields = nil },
+		func(a *programmsg.Approval) { a.Title = "Other" },
+		func(a *programmsg.Approval) { a.Lang = "fr" },
+		func(a *programmsg.Approval) { a.Purpose = "sign-in" },
+		func(a *programmsg.Approval) { a.Audience = "benefits" },
+		func(a *programmsg.Approval) { a.Origin = "https://benefits.example" },
+		func(a *programmsg.Approval) { a.Nonce = requestIn(signIn.Link).Nonce },
 	} {
 		u.refused(u.follow(s.forge(asked, a, edit)), "bad-message")
 	}
@@ -116,7 +116,7 @@ func TestOnlyWhatWasAskedIsAccepted(t *testing.T) {
 	borrowed := *a.Epass
 	borrowed.Key = neighbour.Key
 	u.refused(u.follow(s.forge(asked, &account{Epass: &borrowed}, nil)), "bad-message")
-	for _, result := range []string{"", "x", "a.b.c.d.e", strings.Repeat("A", handoff.MaxResultSize+1), strings.Repeat("A", 1<<20)} {
+	for _, result := range []string{"", "x", "a.b.c.d.e", strings.Repeat("A", programmsg.MaxResultSize+1), strings.Repeat("A", 1<<20)} {
 		u.refused(u.post("/epass/return", "result", result), "bad-message")
 	}
 	equal(t, "forms accepted", len(s.accepted), 0)
@@ -140,10 +140,10 @@ func TestNothingCarriesOverToAnotherProgram(t *testing.T) {
 
 	// The first program asks for a signature over the second's nonce, and passes it on.
 	challenge := requestIn(v.get("/epass/sign-in").Link)
-	result := first.forge(u.get("/epass/sign-in"), a, func(a *handoff.Approval) { a.Statement = challenge.Statement })
+	result := first.forge(u.get("/epass/sign-in"), a, func(a *programmsg.Approval) { a.Statement = challenge.Statement })
 	_, sealed, _ := strings.Cut(result, "#result=")
 	v.refused(v.post("/epass/return", "result", sealed), "bad-message")
-	v.refused(v.follow(second.deliver(must(handoff.Open(sealed, first.config.Keys.Decrypter)))), "bad-message")
+	v.refused(v.follow(second.deliver(must(programmsg.Open(sealed, first.config.Keys.Decrypter)))), "bad-message")
 
 	// Its cookies mean nothing there, even under the other's names.
 	asked := u.identify("1")
@@ -158,7 +158,7 @@ func TestNothingCarriesOverToAnotherProgram(t *testing.T) {
 
 	// Its ticket cannot go in the other's request, and the epass that it buys is enrolled nowhere.
 	challenge.Ticket = u.request(asked).RegistrationTicket
-	_, err := w.client.ReadRequest(t.Context(), challenge.Audience+"/#request="+must(handoff.Sign(handoff.RequestType, challenge, second.config.Keys.Signer, nil)))
+	_, err := w.client.ReadRequest(t.Context(), challenge.Audience+"/#request="+must(programmsg.Sign(programmsg.RequestType, challenge, second.config.Keys.Signer, nil)))
 	is(t, err, &holder.Error{Code: "malformed-message"})
 	v.refused(v.signIn(w.register(challenge.Ticket)), "not-enrolled")
 }

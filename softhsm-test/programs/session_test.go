@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 

@@ -16,8 +16,8 @@ import (
 
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/handoff/visitor"
+	"github.com/epassca/epassca/internal/daemon/demo/visitor"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 	"github.com/epassca/epassca/program/boltstore"
 )

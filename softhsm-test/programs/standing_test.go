@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
-	"github.com/epassca/epassca/internal/e2e"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 

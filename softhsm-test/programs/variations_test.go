@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/handoff"
-	"github.com/epassca/epassca/internal/handoff/visitor"
+	"github.com/epassca/epassca/internal/daemon/demo/visitor"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/program"
 )
 
@@ -146,18 +146,18 @@ func TestReferral(t *testing.T) {
 
 	back := u.approve(ask(u), there).Link
 	_, sealed, _ := strings.Cut(back, "#result=")
-	compact := must(handoff.Open(sealed, asks.config.Keys.Decrypter))
+	compact := must(programmsg.Open(sealed, asks.config.Keys.Decrypter))
 	lacks(t, "the referral", payloadOf("#request="+compact), there.MBUN, "x5c")
 	other := asks.user()
 	other.get("/epass/ask?program=moves")
 	other.refused(other.follow(back), "stale")
 
 	// Neither a third program nor the holder can speak for the one that was asked.
-	var referral handoff.Referral
-	must(handoff.Parse(compact, handoff.ReferralType, false, &referral))
+	var referral programmsg.Referral
+	must(programmsg.Parse(compact, programmsg.ReferralType, false, &referral))
 	forged := func(issuer string, key crypto.Signer) *visitor.Page {
 		referral.Issuer = issuer
-		return u.follow(asks.deliver(must(handoff.Sign(handoff.ReferralType, referral, key, nil))))
+		return u.follow(asks.deliver(must(programmsg.Sign(programmsg.ReferralType, referral, key, nil))))
 	}
 	u.refused(forged("moves", stranger.config.Keys.Signer), "bad-message")
 	u.refused(forged("lottery", stranger.config.Keys.Signer), "bad-message")

@@ -25,10 +25,10 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass/holder"
-	"github.com/epassca/epassca/internal/e2e"
-	"github.com/epassca/epassca/internal/epasstest"
-	"github.com/epassca/epassca/internal/public"
-	"github.com/epassca/epassca/internal/wire"
+	"github.com/epassca/epassca/internal/daemon/public"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/ocsp"
 )
 
@@ -171,7 +171,7 @@ func certifyAt(t *testing.T, transport http.RoundTripper, epassURL string, reque
 	response, err := transport.RoundTrip(request.HTTP(epassURL))
 	e2e.Must(t, err)
 	defer response.Body.Close()
-	var sent wire.Epass
+	var sent holderapi.Epass
 	if err := json.NewDecoder(response.Body).Decode(&sent); err != nil || response.StatusCode != http.StatusOK {
 		t.Fatalf("%s: %s, %v", request.Path, response.Status, err)
 	}
@@ -191,7 +191,7 @@ func (w *world) register(ticket string) *account {
 func (w *world) renew(a *account) *account { return w.certify(a.secrets.Renew(a.Certificate.Raw)) }
 
 func (w *world) recover(a *account, ticket string) *account {
-	return w.certify(a.secrets.Recover(wire.ByCode, ticket))
+	return w.certify(a.secrets.Recover(holderapi.ByCode, ticket))
 }
 
 // setStatus also waits for the CRL.

@@ -2,7 +2,7 @@
 // is doing.
 
 import { actions, button, el, p, show, speak, startFrame } from "./dom.js";
-import { readRequest, readTicket } from "./handoff.js";
+import { readRequest, readTicket } from "./program-messages.js";
 import { watchIdleness } from "./idle.js";
 import { explain } from "./problems.js";
 import { Refusal } from "./refusal.js";

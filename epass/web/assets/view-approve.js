@@ -2,13 +2,13 @@
 
 import { actions, button, el, facts, notice, p, show } from "./dom.js";
 import { form } from "./form.js";
-import { cancelURL, resultURL } from "./handoff.js";
+import { cancelURL, resultURL } from "./program-messages.js";
 import { fill } from "./language.js";
 import { showSignIn } from "./view-sign-in.js";
 import { words } from "./words.js";
 
 /** @import {Epass} from "./client.js" */
-/** @import {Request} from "./handoff.js" */
+/** @import {Request} from "./program-messages.js" */
 
 // The protocol refuses what can hide or reorder text. These are allowed, since some scripts need them, but have no
 // shape of their own.

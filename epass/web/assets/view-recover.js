@@ -13,7 +13,7 @@ import { words } from "./words.js";
 
 /** @import {Values} from "./form.js" */
 /** @typedef {{control: HTMLElement, read: (values: Values) => import("./client.js").Proof}} ProofInput */
-/** @typedef {{username?: string, ticket?: import("./handoff.js").Ticket, back?: () => void}} Origin */
+/** @typedef {{username?: string, ticket?: import("./program-messages.js").Ticket, back?: () => void}} Origin */
 
 /** Asks whose account it is, unless a ticket says so, and which proof they have. @param {"recover" | "revoke"} goal @param {Origin} [origin] */
 export function showRecovery(goal, origin = {}) {
@@ -65,7 +65,7 @@ async function answersInput(username, ticket) {
 
 const compromisedTick = () => choice({ type: "checkbox", name: "compromised" }, words.compromised, words.compromisedHint);
 
-/** @param {string} known @param {ProofInput} proof @param {() => void} back @param {import("./handoff.js").Ticket} [ticket] */
+/** @param {string} known @param {ProofInput} proof @param {() => void} back @param {import("./program-messages.js").Ticket} [ticket] */
 function showNewPassword(known, proof, back, ticket) {
   const send = repeatable((values) => {
     const { username, "new-password": password } = values;

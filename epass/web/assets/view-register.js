@@ -24,7 +24,7 @@ function questionControls() {
   return [tick, chooser];
 }
 
-/** @param {import("./handoff.js").Ticket} ticket */
+/** @param {import("./program-messages.js").Ticket} ticket */
 export function showRegistration(ticket) {
   const send = repeatable((values) => {
     const { username, "new-password": password } = values;

@@ -4,7 +4,7 @@
 import { get } from "./api.js";
 
 export const visit = {
-  /** @type {import("./handoff.js").Program[]} */
+  /** @type {import("./program-messages.js").Program[]} */
   programs: [],
   /** @type {import("./questions.js").Question[]} */
   questions: [],
@@ -12,9 +12,9 @@ export const visit = {
   obvious: { words: [], runs: [] },
   byCode: false,
   byAnswers: false,
-  /** @type {import("./handoff.js").Request | undefined} */
+  /** @type {import("./program-messages.js").Request | undefined} */
   request: undefined,
-  /** Is cleared once it is spent. @type {import("./handoff.js").Ticket | undefined} */
+  /** Is cleared once it is spent. @type {import("./program-messages.js").Ticket | undefined} */
   ticket: undefined,
 };
 

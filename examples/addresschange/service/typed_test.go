@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/handoff"
+	"github.com/epassca/epassca/internal/protocol/programmsg"
 )
 
 // Each parser's spellings, by the value that they give. "" is a refusal.
@@ -87,7 +87,7 @@ func FuzzTyped(f *testing.F) {
 	f.Fuzz(func(t *testing.T, typed string) {
 		for i, s := range spellings {
 			if got, ok := s.parse(typed); ok {
-				if again, ok := s.parse(got); !ok || again != got || strings.ContainsFunc(got, handoff.Hidden) {
+				if again, ok := s.parse(got); !ok || again != got || strings.ContainsFunc(got, programmsg.Hidden) {
 					t.Errorf("parser %d: %q gives %q, and then %q", i, typed, got, again)
 				}
 			}

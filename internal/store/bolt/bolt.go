@@ -13,8 +13,8 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/epassca/epassca/internal/atomicfile"
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/atomicfile"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/storetest"
 )

@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/epassca/epassca/internal/pgtest"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/storetest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 func register(s *Store, n int) error {

@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/epassca/epassca/internal/fault"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
 

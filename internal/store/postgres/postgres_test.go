@@ -5,9 +5,9 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/epassca/epassca/internal/pgtest"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/storetest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 func must(t testing.TB, err error) {

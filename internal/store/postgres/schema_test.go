@@ -10,11 +10,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/epassca/epassca/internal/fault"
-	"github.com/epassca/epassca/internal/pgtest"
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
 	"github.com/epassca/epassca/internal/store/storetest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
 func TestDatabase(t *testing.T) {

@@ -1,0 +1,263 @@
+// Package access keeps who the operators are, how many have to approve a sensitive request, and the requests that
+// wait for them. All of it is in the store and is read for each decision, so nodes that share a store agree.
+package access
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Role is a set of operations.
+type Role string
+
+// The roles.
+const (
+	Administrator Role = "administrator"
+	Officer       Role = "officer"
+	Auditor       Role = "auditor"
+)
+
+// Roles holds all of them.
+var Roles = []Role{Administrator, Officer, Auditor}
+
+const (
+	// Profile is that of operators' certificates.
+	Profile = "operator"
+	// RosterDigest is the detail by which an audit entry vouches for the roster that was committed with it.
+	RosterDigest = "roster_sha256"
+
+	format     = 1
+	kindAccess = "access"
+	nameRoster = "roster"
+)
+
+// Operator is one person.
+type Operator struct {
+	Name  string    `json:"name"`
+	Roles []Role    `json:"roles"`
+	Added time.Time `json:"added"`
+	// Key is the SHA-256 of the person's public key, and Serials are its certificates, oldest first.
+	Key     string   `json:"key_sha256"`
+	Serials [][]byte `json:"serials"`
+	// Enrolment is random, and new with each key. Approvals name it, so none outlasts a removal or a replacement.
+	Enrolment string `json:"enrolment"`
+}
+
+// Roster is one document, so that the quorum and those who make it up are checked against each other at one stroke.
+type Roster struct {
+	Version   int        `json:"version"`
+	Operators []Operator `json:"operators"`
+	// Quorum is how many administrators have to approve, or 0.
+	Quorum int `json:"quorum"`
+
+	doc store.Document
+}
+
+// Find returns the operator of that name, or nil.
+func (r *Roster) Find(name string) *Operator {
+	if i := slices.IndexFunc(r.Operators, func(o Operator) bool { return o.Name == name }); i >= 0 {
+		return &r.Operators[i]
+	}
+	return nil
+}
+
+// Holder returns the operator to whom a certificate is registered, or nil.
+func (r *Roster) Holder(serial store.Serial) *Operator {
+	for i, o := range r.Operators {
+		if slices.ContainsFunc(o.Serials, func(s []byte) bool { return store.Serial(s) == serial }) {
+			return &r.Operators[i]
+		}
+	}
+	return nil
+}
+
+// Control decides who is let in.
+type Control struct {
+	Store store.Store
+	CA    *ca.Authority
+	// Lifetime is how long a request may wait for its approvals and its use.
+	Lifetime time.Duration
+}
+
+// Roster reads the roster, which is empty on a new appliance.
+func (c Control) Roster(ctx context.Context) (r *Roster, err error) {
+	r = &Roster{Version: format}
+	if r.doc, err = store.Load(ctx, c.Store, kindAccess, nameRoster, r); err == nil {
+		err = checkFormat("the list of operators", r.Version)
+	}
+	return r, err
+}
+
+func checkFormat(what string, version int) error {
+	if version == format {
+		return nil
+	}
+	return fault.New(fault.Invalid, "format-too-new", "%s has format %d, and this epassca reads format %d", what, version, format).
+		WithHint("run the newer epassca that wrote it")
+}
+
+// StoredDigest returns what the latest RosterDigest in the log has to be: nothing, if there is no roster.
+func StoredDigest(ctx context.Context, s store.Store) (string, error) {
+	doc, err := s.Document(ctx, kindAccess, nameRoster)
+	if errors.Is(err, store.ErrNotFound) {
+		return "", nil
+	}
+	return audit.Digest(doc.Value), err
+}
+
+// Caller is who makes a request.
+type Caller struct {
+	// Actor is how the audit log names the caller.
+	Actor string `json:"actor"`
+	Roles []Role `json:"roles"`
+	// Name and Enrolment are an operator's. The socket's caller has neither.
+	Name      string `json:"name,omitempty"`
+	Enrolment string `json:"-"`
+}
+
+// Has reports whether the caller has any of roles.
+func (c Caller) Has(roles ...Role) bool {
+	return slices.ContainsFunc(roles, func(r Role) bool { return slices.Contains(c.Roles, r) })
+}
+
+// Stranger is the actor of a request from nobody whom we know.
+const Stranger = "stranger"
+
+// ErrNotOperator is the same for every certificate that is not registered, whatever else we know of it.
+var ErrNotOperator = fault.New(fault.Unauthenticated, "not-an-operator", "the certificate is not that of a registered operator")
+
+// Identify returns the operator whose certificate cert is; TLS has proved the key. Names and chains count for
+// nothing: it has to be the very certificate that we stored. The caller has its Actor even on an error.
+func (c Control) Identify(ctx context.Context, cert *x509.Certificate) (Caller, error) {
+	who, serial := Caller{Actor: Stranger}, store.SerialOf(cert.SerialNumber)
+	stored, err := c.Store.Certificate(ctx, serial)
+	if errors.Is(err, store.ErrNotFound) || (err == nil && (stored.Profile != Profile || !bytes.Equal(stored.DER, cert.Raw))) {
+		return who, ErrNotOperator
+	} else if err != nil {
+		return who, err
+	}
+	who.Actor = "certificate:" + serial.String()
+	r, err := c.Roster(ctx)
+	if err != nil {
+		return who, err
+	}
+	o := r.Holder(serial)
+	if o == nil {
+		return who, ErrNotOperator
+	}
+	who.Actor = "operator:" + o.Name
+	states, err := c.states(ctx, o, nil)
+	if err != nil {
+		return who, err
+	} else if state := states[serial]; state != Active {
+		return who, fault.New(fault.Unauthenticated, "operator-inactive", "the certificate of the operator %s is %s", o.Name, state).
+			WithHint("see 'epassca operator renew --help' and 'epassca operator replace --help'")
+	}
+	who.Name, who.Roles, who.Enrolment = o.Name, o.Roles, o.Enrolment
+	return who, nil
+}
+
+// The states of an operator's certificate that callers tell apart.
+const (
+	Active  = "active"
+	revoked = "revoked"
+	onHold  = "on hold"
+)
+
+// states judges each of o's certificates, supposing that those in doomed were revoked. They share one key, so the
+// revocation of any ends them all.
+func (c Control) states(ctx context.Context, o *Operator, doomed map[store.Serial]bool) (map[store.Serial]string, error) {
+	states, all, now := map[store.Serial]string{}, "", c.CA.Now()
+	for _, serial := range o.Serials {
+		stored, err := c.Store.Certificate(ctx, store.Serial(serial))
+		if err != nil {
+			return nil, err
+		}
+		cert, err := x509.ParseCertificate(stored.DER)
+		if err != nil {
+			return nil, err
+		}
+		issuerOut, err := c.issuerOut(ctx, stored.Issuer, doomed)
+		state := Active
+		switch {
+		case err != nil:
+			return nil, err
+		case stored.Revoked() && ca.Reason(stored.Revocation.Reason) == ca.CertificateHold:
+			all = onHold
+		case stored.Revoked() || doomed[stored.Serial]:
+			all = revoked
+		case issuerOut:
+			state = "from a revoked CA"
+		case now.After(cert.NotAfter):
+			state = "expired"
+		case now.Before(cert.NotBefore):
+			state = "not valid yet"
+		}
+		states[stored.Serial] = state
+	}
+	if all != "" {
+		for serial := range states {
+			states[serial] = all
+		}
+	}
+	return states, nil
+}
+
+func (c Control) issuerOut(ctx context.Context, name string, doomed map[store.Serial]bool) (bool, error) {
+	issuer := c.CA.Issuer(name)
+	if issuer == nil || issuer.Parent == "" { // only an outside root knows the status of a CA under it
+		return issuer == nil, nil
+	}
+	status, err := c.Store.Status(ctx, store.SerialOf(issuer.Certificate.SerialNumber))
+	return status.Revoked() || doomed[status.Serial], err
+}
+
+// State is Active if any of o's certificates lets it in, and otherwise says why the newest does not.
+func (c Control) State(ctx context.Context, o *Operator, doomed map[store.Serial]bool) (state string, err error) {
+	states, err := c.states(ctx, o, doomed)
+	for _, serial := range o.Serials {
+		if state = states[store.Serial(serial)]; state == Active {
+			break
+		}
+	}
+	return state, err
+}
+
+// Approvers returns the administrators who could approve now, supposing that the certificates in doomed were revoked.
+func (c Control) Approvers(ctx context.Context, r *Roster, doomed map[store.Serial]bool) (able []Operator, err error) {
+	for _, o := range r.Operators {
+		if !slices.Contains(o.Roles, Administrator) {
+			continue
+		}
+		if state, err := c.State(ctx, &o, doomed); err != nil {
+			return nil, err
+		} else if state == Active {
+			able = append(able, o)
+		}
+	}
+	return able, nil
+}
+
+// CheckReachable refuses a step from one roster to the next, with the revocation of doomed, that leaves too few
+// administrators for the quorum.
+func (c Control) CheckReachable(ctx context.Context, from, to *Roster, doomed map[store.Serial]bool) error {
+	before, err := c.Approvers(ctx, from, nil)
+	if err != nil {
+		return err
+	}
+	after, err := c.Approvers(ctx, to, doomed)
+	if err != nil || len(after) >= to.Quorum || (to.Quorum <= from.Quorum && len(after) >= len(before)) {
+		return err
+	}
+	return fault.New(fault.Conflict, "quorum-unreachable", "the quorum would be %d, and only %d administrators could approve", to.Quorum, len(after)).
+		WithHint("add an administrator or lower the quorum first; before revoking an issuing CA, roll it over and renew the operators")
+}

@@ -1,0 +1,193 @@
+package adminapi
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// The operations on certificates.
+var (
+	CertIssue = define("cert/issue", certIssue)
+	CertShow  = define("cert/show", certShow)
+	CertList  = define("cert/list", certList)
+)
+
+// Certificate describes a certificate that we issued.
+type Certificate struct {
+	Serial    string    `json:"serial"`
+	Profile   string    `json:"profile"`
+	Issuer    string    `json:"issuer"`
+	Subject   string    `json:"subject"`
+	Names     ca.Names  `json:"names,omitempty"`
+	MBUN      string    `json:"mbun,omitempty"`
+	IssuedAt  time.Time `json:"issued_at"`
+	NotBefore time.Time `json:"not_before"`
+	NotAfter  time.Time `json:"not_after"`
+	// Status is good, revoked, on-hold or expired.
+	Status    string    `json:"status"`
+	Reason    string    `json:"reason,omitempty"`
+	RevokedAt time.Time `json:"revoked_at,omitzero"`
+	CRL       string    `json:"crl,omitempty"`
+	// PEM is left out of lists.
+	PEM string `json:"certificate,omitempty"`
+}
+
+func describe(b *Backend, c store.Certificate) (Certificate, error) {
+	cert, err := x509.ParseCertificate(c.DER)
+	if err != nil {
+		return Certificate{}, err
+	}
+	out := Certificate{
+		Serial: c.Serial.String(), Profile: c.Profile, Issuer: c.Issuer, Subject: dn.Format(cert.RawSubject),
+		Names: ca.NamesOf(cert), MBUN: c.MBUN, IssuedAt: c.IssuedAt, NotBefore: cert.NotBefore, NotAfter: cert.NotAfter,
+		Status: "good", PEM: string(pkifile.CertificatePEM(c.DER)),
+	}
+	if len(cert.CRLDistributionPoints) > 0 {
+		out.CRL = cert.CRLDistributionPoints[0]
+	}
+	if reason := ca.Reason(c.Revocation.Reason); c.Revoked() {
+		out.Status, out.Reason, out.RevokedAt = "revoked", reason.String(), c.Revocation.At
+		if reason == ca.CertificateHold {
+			out.Status = "on-hold"
+		}
+	} else if b.CA.Now().After(c.NotAfter) {
+		out.Status = "expired"
+	}
+	return out, nil
+}
+
+// IssueRequest is ca.Request on the wire.
+type IssueRequest struct {
+	Profile    string        `json:"profile"`
+	CSR        []byte        `json:"csr"`
+	Subject    string        `json:"subject,omitempty"`
+	CommonName string        `json:"common_name,omitempty"`
+	Names      ca.Names      `json:"names,omitempty"`
+	Validity   period.Period `json:"validity,omitzero"`
+}
+
+// Issued is a new certificate.
+type Issued struct {
+	Certificate
+	// Chain holds the CA certificates between it and the root.
+	Chain string   `json:"chain"`
+	Notes []string `json:"notes,omitempty"`
+}
+
+func certIssue(ctx context.Context, b *Backend, in IssueRequest) (out Issued, err error) {
+	r := ca.Request{Profile: in.Profile, CommonName: in.CommonName, Names: in.Names, Validity: in.Validity}
+	if r.CSR, err = pkifile.ParseRequest(in.CSR); err != nil {
+		return out, err
+	}
+	if in.Subject != "" {
+		if r.Subject, err = dn.Parse(in.Subject); err != nil {
+			return out, err
+		}
+	}
+	signed, err := b.CA.Issue(ctx, r)
+	if err != nil {
+		return out, err
+	}
+	for _, cert := range b.CA.Chain(signed.Issuer) {
+		out.Chain += string(pkifile.CertificatePEM(cert.Raw))
+	}
+	out.Notes = signed.Notes
+	out.Certificate, err = describe(b, signed.Certificate)
+	return out, err
+}
+
+// certShow describes a certificate, or the newest one of an MBUN.
+func certShow(ctx context.Context, b *Backend, t Target) (Certificate, error) {
+	c, err := t.resolve(ctx, b)
+	if err != nil {
+		return Certificate{}, err
+	}
+	return describe(b, c)
+}
+
+// Filter selects certificates.
+type Filter struct {
+	Profile      string    `json:"profile,omitempty"`
+	Issuer       string    `json:"issuer,omitempty"`
+	IssuedFrom   time.Time `json:"issued_from,omitzero"`
+	IssuedBefore time.Time `json:"issued_before,omitzero"`
+}
+
+func (f Filter) query(ctx context.Context, b *Backend) (store.Query, error) {
+	if f.Issuer != "" && b.CA.Issuer(f.Issuer) == nil {
+		return store.Query{}, ca.UnknownIssuer(f.Issuer)
+	}
+	if _, configured := b.Config.Profiles[f.Profile]; f.Profile != "" && !configured && !ca.BuiltIn(f.Profile) {
+		// It may be a profile that has since left the configuration.
+		found := errors.New("found")
+		err := store.EachCertificate(ctx, b.Store, store.Query{Profile: f.Profile, Limit: 1}, func(store.Certificate) error { return found })
+		if !errors.Is(err, found) {
+			return store.Query{}, cmp.Or[error](err, fault.New(fault.NotFound, "unknown-profile", "there is no profile %.64q", f.Profile))
+		}
+	}
+	if !f.IssuedBefore.IsZero() && !f.IssuedFrom.Before(f.IssuedBefore) {
+		return store.Query{}, fault.New(fault.Invalid, "empty-range", "the range of dates ends before it starts").
+			WithHint("--issued-before is the day after the last one")
+	}
+	return store.Query{Profile: f.Profile, Issuer: f.Issuer, IssuedFrom: f.IssuedFrom, IssuedBefore: f.IssuedBefore}, nil
+}
+
+// ListRequest asks for a page of certificates.
+type ListRequest struct {
+	Filter
+	MBUN    string `json:"mbun,omitempty"`
+	Revoked bool   `json:"revoked,omitempty"`
+	After   uint64 `json:"after,omitempty"`
+	Limit   int    `json:"limit,omitempty"`
+}
+
+// CertificatePage is a page of certificates, oldest first. Next is After for the next page, or 0 at the end.
+type CertificatePage struct {
+	Certificates []Certificate `json:"certificates"`
+	Next         uint64        `json:"next,omitempty"`
+}
+
+func certList(ctx context.Context, b *Backend, in ListRequest) (CertificatePage, error) {
+	out := CertificatePage{Certificates: []Certificate{}, Next: in.After}
+	q, err := in.query(ctx, b)
+	if err != nil {
+		return out, err
+	}
+	q.OnlyRevoked, q.Limit = in.Revoked, in.Limit
+	if in.MBUN != "" {
+		digits, err := ParseIdentifier(in.MBUN)
+		if err != nil {
+			return out, err
+		}
+		q.MBUN = mbunOf(digits)
+	}
+	for want := q.PageSize(); ctx.Err() == nil; {
+		var page []store.Certificate
+		q.After, q.Limit = out.Next, want-len(out.Certificates)
+		if page, out.Next, err = b.Store.Certificates(ctx, q); err != nil {
+			return out, err
+		}
+		for _, c := range page {
+			described, err := describe(b, c)
+			if err != nil {
+				return out, err
+			}
+			described.PEM = ""
+			out.Certificates = append(out.Certificates, described)
+		}
+		if out.Next == 0 || len(out.Certificates) == want {
+			break
+		}
+	}
+	return out, ctx.Err()
+}

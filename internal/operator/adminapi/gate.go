@@ -1,0 +1,208 @@
+package adminapi
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/serve/problem"
+	"github.com/epassca/epassca/internal/store/cluster"
+)
+
+// recheckInterval is how often the caller of a running operation is checked again.
+const recheckInterval = 250 * time.Millisecond
+
+func (b *Backend) access() access.Control {
+	return access.Control{Store: b.Store, CA: b.CA, Lifetime: b.Config.Admin.ApprovalLifetime.Duration()}
+}
+
+// identify never remembers its answer, so an open connection is worth no more than a new one.
+func (b *Backend) identify(r *http.Request) (access.Caller, error) {
+	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		return b.access().Identify(context.WithoutCancel(r.Context()), r.TLS.PeerCertificates[0])
+	}
+	p, ok := r.Context().Value(peerKey{}).(peer)
+	if !ok {
+		return access.Caller{Actor: access.Stranger}, access.ErrNotOperator
+	}
+	who := access.Caller{Actor: p.actor}
+	// The socket's mode says the same. This holds if someone has loosened it.
+	if p.known && p.uid != 0 && p.uid != os.Geteuid() {
+		return who, fault.New(fault.Denied, "socket-denied", "the socket is for the daemon's own user and for root")
+	}
+	for _, role := range b.Config.Admin.SocketRoles {
+		who.Roles = append(who.Roles, access.Role(role))
+	}
+	return who, nil
+}
+
+func roleDenied(who access.Caller, what string, roles ...access.Role) error {
+	return fault.New(fault.Denied, "role-denied", "%s takes the role %s, which %s does not have", what, strings.ReplaceAll(access.JoinRoles(roles), ",", " or "), who.Actor)
+}
+
+// visit is one request.
+type visit struct {
+	*Backend
+	w         http.ResponseWriter
+	r         *http.Request
+	operation string
+	who       access.Caller
+	// ctx ends, with the reason as its cause, when the caller loses the right to go on.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	// work is ctx, with the fence of any lock that the operation holds.
+	work context.Context
+	// begun is set once some of the result has been sent.
+	begun bool
+}
+
+type callerKey struct{}
+
+func callerOf(ctx context.Context) access.Caller {
+	who, _ := ctx.Value(callerKey{}).(access.Caller)
+	return who
+}
+
+// Handler serves the operations, to an operator's certificate or to a connection that SocketActor has marked.
+func (b *Backend) Handler() http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		v := &visit{Backend: b, w: w, r: r, operation: "unknown"}
+		name, ok := strings.CutPrefix(r.URL.Path, pathPrefix)
+		if ok && r.Method == http.MethodPost && handlers[name] != nil {
+			v.operation = name
+		}
+		var err error
+		v.who, err = b.identify(r)
+		admitted := err == nil
+		if admitted {
+			err = v.serve()
+		}
+		if err == nil {
+			return
+		}
+		f := fault.As(err)
+		denied := f != nil && (f.Kind == fault.Denied || f.Kind == fault.Unauthenticated)
+		if (denied || !permissions[v.operation].reads) && !errors.Is(err, access.ErrApprovalRequired) && !errors.Is(err, cluster.ErrOutOfTouch) {
+			b.logRefusal(r.Context(), v.who.Actor, admitted, v.operation, err)
+		}
+		if v.begun {
+			b.Log.Error("a download failed", "operation", name, "error", err)
+			panic(http.ErrAbortHandler)
+		}
+		if admitted {
+			err = forOperator(err)
+		} else {
+			w.Header().Set("Connection", "close")
+		}
+		extendWrite(w)
+		problem.Write(w, b.Log, err)
+	})
+}
+
+func (v *visit) serve() error {
+	handle, allowed := handlers[v.operation], permissions[v.operation].roles
+	switch {
+	case handle == nil:
+		return fault.New(fault.NotFound, "unknown-operation", "the daemon has no such operation").WithHint("if epassca was upgraded, restart the daemon")
+	case allowed == nil:
+		return fault.New(fault.Denied, "role-denied", "no role may call %s", v.operation)
+	case !v.who.Has(allowed...):
+		return roleDenied(v.who, v.operation, allowed...)
+	case v.r.Header.Get("Origin") != "":
+		// A browser that holds an operator's certificate would present it for any page.
+		return fault.New(fault.Denied, "browser-denied", "the operators' API takes no request from a web page")
+	}
+	v.ctx, v.cancel = context.WithCancelCause(context.WithValue(audit.WithActor(v.r.Context(), v.who.Actor), callerKey{}, v.who))
+	v.work = v.ctx
+	// An operator may have used another node a moment ago. Status is for finding out what is wrong.
+	if v.operation != "status" {
+		if err := v.CA.CatchUp(v.ctx); err != nil {
+			v.cancel(nil)
+			return err
+		}
+	}
+	watched := make(chan struct{})
+	defer func() { v.cancel(nil); <-watched }()
+	go func() {
+		defer close(watched)
+		for v.recheck() == nil {
+			select {
+			case <-v.ctx.Done():
+			case <-time.After(recheckInterval):
+			}
+		}
+	}()
+	err := handle(v)
+	if cause := context.Cause(v.ctx); err != nil && fault.As(cause) != nil {
+		return cause
+	}
+	return err
+}
+
+// recheck ends the visit if its caller is out, or has lost any role since it began.
+func (v *visit) recheck() error {
+	if v.ctx.Err() == nil {
+		now, err := v.identify(v.r)
+		for _, role := range v.who.Roles {
+			if err == nil && !now.Has(role) {
+				err = roleDenied(now, "going on", role)
+			}
+		}
+		if err != nil {
+			v.cancel(err)
+		}
+	}
+	return context.Cause(v.ctx)
+}
+
+// admit reads the request into in and lets it through, or not. Call release once the operation is over.
+func admit[In any](v *visit, in *In) (release func(), err error) {
+	limit := int64(maxBody)
+	if large, ok := any(*in).(interface{ bodyLimit() int64 }); ok {
+		limit = large.bodyLimit()
+	}
+	if err := problem.DecodeJSON(v.w, v.r, limit, in); err != nil {
+		return nil, err
+	}
+	// The body is in, and the work may take longer than reading it was allowed to.
+	_ = http.NewResponseController(v.w).SetReadDeadline(time.Time{})
+	return v.clear(*in)
+}
+
+// clear applies the rules that depend on what is asked for.
+func (v *visit) clear(in any) (release func(), err error) {
+	release = func() {}
+	s, err := v.classify(in)
+	if err != nil {
+		return nil, err
+	}
+	if s.exclusive {
+		v.quorumChanging.Lock()
+		ctx, unlock, err := cluster.Exclusive(v.ctx, v.Store, "quorum")
+		if release = func() { unlock(); v.quorumChanging.Unlock() }; err != nil {
+			release()
+			return nil, err
+		}
+		v.work = ctx
+	}
+	err = v.recheck() // the caller may have taken its time over the body
+	if err == nil && len(s.doomed) > 0 {
+		var roster *access.Roster
+		if roster, err = v.access().Roster(v.ctx); err == nil {
+			err = v.access().CheckReachable(v.ctx, roster, roster, s.doomed)
+		}
+	}
+	if err == nil && s.describe != nil {
+		err = v.access().Spend(v.ctx, v.who, v.operation, in, s.describe)
+	}
+	if err != nil {
+		release()
+	}
+	return release, err
+}

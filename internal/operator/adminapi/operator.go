@@ -1,0 +1,165 @@
+package adminapi
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// The operations on operators and the quorum.
+var (
+	OperatorAdd      = define("operator/add", editRoster[NewOperator])
+	OperatorReplace  = define("operator/replace", editRoster[NewKey])
+	OperatorRenew    = define("operator/renew", editRoster[Renewal])
+	OperatorSetRoles = define("operator/set-roles", editRoster[NewRoles])
+	OperatorRemove   = define("operator/remove", editRoster[Removal])
+	QuorumSet        = define("quorum/set", editRoster[Quorum])
+	OperatorList     = define("operator/list", func(ctx context.Context, b *Backend, _ None) (Operators, error) { return listOperators(ctx, b) })
+	OperatorWhoami   = define("operator/whoami", func(ctx context.Context, _ *Backend, _ None) (access.Caller, error) { return callerOf(ctx), nil })
+)
+
+// The operations on requests that wait for a quorum.
+var (
+	ApprovalList = define("approval/list", func(ctx context.Context, b *Backend, _ None) (Approvals, error) {
+		waiting, err := b.access().Waiting(ctx)
+		return Approvals{waiting}, err
+	})
+	ApprovalShow = define("approval/show", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+		return b.access().Show(ctx, in.ID)
+	})
+	ApprovalApprove = define("approval/approve", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+		return b.access().Approve(ctx, callerOf(ctx), in.ID)
+	})
+	ApprovalCancel = define("approval/cancel", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+		return b.access().Cancel(ctx, callerOf(ctx), in.ID)
+	})
+)
+
+// ApprovalID names a waiting request.
+type ApprovalID struct {
+	ID string `json:"id"`
+}
+
+// Approvals are the waiting requests.
+type Approvals struct {
+	Requests []access.Standing `json:"requests"`
+}
+
+// rosterRequest is a request to change the operators or the quorum.
+type rosterRequest interface{ editor() access.Editor }
+
+// NewOperator registers a person.
+type NewOperator struct {
+	Name  string        `json:"name"`
+	Roles []access.Role `json:"roles"`
+	CSR   []byte        `json:"csr"`
+}
+
+// NewKey replaces a person's key.
+type NewKey struct {
+	Name        string `json:"name"`
+	CSR         []byte `json:"csr"`
+	Compromised bool   `json:"compromised,omitempty"`
+}
+
+// Renewal certifies a person's key again.
+type Renewal struct {
+	Name string `json:"name"`
+}
+
+// NewRoles replaces a person's roles.
+type NewRoles struct {
+	Name  string        `json:"name"`
+	Roles []access.Role `json:"roles"`
+}
+
+// Removal ends a person's access.
+type Removal struct {
+	Name string `json:"name"`
+}
+
+// Quorum sets how many administrators have to approve.
+type Quorum struct {
+	Approvals int  `json:"approvals"`
+	NoSpare   bool `json:"no_spare,omitempty"`
+}
+
+func (r NewOperator) editor() access.Editor { return access.Add(r.Name, r.Roles, r.CSR) }
+func (r NewKey) editor() access.Editor      { return access.Replace(r.Name, r.CSR, r.Compromised) }
+func (r Renewal) editor() access.Editor     { return access.Renew(r.Name) }
+func (r NewRoles) editor() access.Editor    { return access.SetRoles(r.Name, r.Roles) }
+func (r Removal) editor() access.Editor     { return access.Remove(r.Name) }
+func (r Quorum) editor() access.Editor      { return access.SetQuorum(r.Approvals, r.NoSpare) }
+
+// Operator describes a person.
+type Operator struct {
+	Name  string        `json:"name"`
+	Roles []access.Role `json:"roles"`
+	// State is active, or says why the person cannot get in.
+	State string `json:"state"`
+	Key   string `json:"key_sha256"`
+	// Serial and NotAfter are those of the newest certificate.
+	Serial   string    `json:"serial"`
+	NotAfter time.Time `json:"not_after"`
+}
+
+// Operators is the roster.
+type Operators struct {
+	Operators []Operator `json:"operators"`
+	Quorum    int        `json:"quorum"`
+	// Approvers counts the administrators who could approve now.
+	Approvers int      `json:"approvers"`
+	Warnings  []string `json:"warnings,omitempty"`
+	// Issued is the certificate that a change has made, if any.
+	Issued *Issued `json:"issued,omitempty"`
+}
+
+// operatorWarning is how long before an operator's certificate ends that is pointed out.
+const operatorWarning = 30 * 24 * time.Hour
+
+func listOperators(ctx context.Context, b *Backend) (Operators, error) {
+	roster, err := b.access().Roster(ctx)
+	if err != nil {
+		return Operators{}, err
+	}
+	out := Operators{Operators: []Operator{}, Quorum: roster.Quorum}
+	for _, o := range roster.Operators {
+		state, err := b.access().State(ctx, &o, nil)
+		if err != nil {
+			return out, err
+		}
+		newest, err := b.Store.Status(ctx, store.Serial(o.Serials[len(o.Serials)-1]))
+		if err != nil {
+			return out, err
+		}
+		out.Operators = append(out.Operators, Operator{o.Name, o.Roles, state, o.Key, newest.Serial.String(), newest.NotAfter})
+		if state == access.Active && newest.NotAfter.Sub(b.CA.Now()) < operatorWarning {
+			out.Warnings = append(out.Warnings, fmt.Sprintf("the certificate of the operator %s ends on %s; run 'epassca operator renew'", o.Name, newest.NotAfter.Format(time.DateOnly)))
+		}
+	}
+	able, err := b.access().Approvers(ctx, roster, nil)
+	if out.Approvers = len(able); out.Approvers < out.Quorum {
+		out.Warnings = append(out.Warnings, fmt.Sprintf("only %d administrators can approve, and the quorum is %d; see 'epassca operator renew'", out.Approvers, out.Quorum))
+	} else if out.Approvers == out.Quorum && out.Quorum > 0 {
+		out.Warnings = append(out.Warnings, "the quorum needs every administrator, so one lost key would put it out of reach for good; add another")
+	}
+	return out, err
+}
+
+func editRoster[In rosterRequest](ctx context.Context, b *Backend, in In) (Operators, error) {
+	edited, err := b.access().Apply(ctx, in.editor())
+	if err != nil {
+		return Operators{}, err
+	}
+	// Callers who have just removed themselves still get their answer.
+	out, err := listOperators(context.WithoutCancel(ctx), b)
+	if err != nil || edited.Certificate.DER == nil {
+		return out, err
+	}
+	out.Issued = new(Issued)
+	out.Issued.Certificate, err = describe(b, edited.Certificate)
+	return out, err
+}

@@ -1,0 +1,185 @@
+package adminapi
+
+import (
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// board is a rig under a quorum of two of three.
+type board struct {
+	*rig
+	one, two, three *person
+}
+
+func newBoard(t *testing.T) board {
+	r := newRig(t)
+	b := board{r, r.add("one", access.Administrator), r.add("two", access.Administrator), r.add("three", access.Administrator)}
+	r.must(r.try(r.socket, "quorum/set", Quorum{Approvals: 2}))
+	return b
+}
+
+// ask makes a request through the socket and has people approve it.
+func (b board) ask(operation string, in any, approvers ...*person) access.Standing {
+	b.Helper()
+	err := b.try(b.socket, operation, in)
+	b.want("approval-required", err)
+	_, rest, _ := strings.Cut(err.Error(), "request ")
+	s, err := ApprovalShow.Call(b.Context(), b.socket, ApprovalID{strings.Fields(rest)[0]})
+	b.must(err)
+	for _, p := range approvers {
+		b.must(b.try(p.Client, "approval/approve", ApprovalID{s.ID}))
+	}
+	return s
+}
+
+func revocation(serial, reason string) RevokeRequest {
+	return RevokeRequest{Target: Target{ID: serial}, Reason: reason}
+}
+
+func TestWhatNeedsApproval(t *testing.T) {
+	b := newBoard(t)
+	partner, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{Subject: pkix.Name{Organization: []string{"Partner"}}}, b.keygen().key)
+	b.must(err)
+	order := ca.CrossOrder{Partner: partner, Agreement: "name = 'partner'\nvalidity = '1y'\npath_length = 1\npermitted = ['dn:/O=Partner']\n[[map]]\nours = '2.999.1'\ntheirs = '2.999.2'\n"}
+	b.ask("cross/issue", order, b.one, b.two)
+	issued, err := CrossIssue.Call(t.Context(), b.socket, order)
+	b.must(err)
+	cert, err := x509.ParseCertificate(issued.Certificate)
+	b.must(err)
+	cross, leaf := store.SerialOf(cert.SerialNumber).String(), store.SerialOf(b.Issue(t).SerialNumber).String()
+	pem := Import{Certificates: string(pkifile.CertificatePEM(cert.Raw))}
+	before, err := b.Store.Counts(t.Context())
+	b.must(err)
+
+	for _, c := range []struct {
+		operation string
+		in        any
+		shown     string
+	}{
+		{"cross/issue", order, "O=Partner"},
+		{"cross/import", pem, "O=Partner"},
+		{"cross/revoke", CrossRevocation{"partner", "superseded"}, `"partner"`},
+		{"ca/import", pem, "issuing CA"},
+		{"ca/rollover-issuing", Signing{}, "issuing CA"},
+		{"ca/rollover-root", ca.RootRollover{NoLinks: true}, "NO links"},
+		{"repository/rotate", RotateRequest{DestroyOld: true}, "Destroy"},
+		{"cert/revoke", revocation(cross, "hold"), cross},
+		{"cert/revoke", revocation("0x"+strings.ToLower(cross), "removeFromCRL"), "Release"},
+		{"cert/revoke", revocation(b.three.serial, "keyCompromise"), "CN=three"},
+		{"cert/revoke-many", BulkRequest{IDs: []string{leaf, cross}, Reason: "superseded"}, "1 cross, 1 server"},
+		{"cert/revoke-many", BulkRequest{Filter: Filter{Profile: "server", IssuedBefore: b.CA.Now()}, Reason: "hold"}, `"server"`},
+		{"operator/add", NewOperator{"four", []access.Role{access.Auditor}, b.keygen().csr}, "four, as auditor"},
+		{"operator/replace", NewKey{Name: "two", CSR: b.keygen().csr}, "two"},
+		{"operator/set-roles", NewRoles{"two", []access.Role{access.Officer}}, "to officer"},
+		{"operator/remove", Removal{"two"}, "two"},
+		{"quorum/set", Quorum{}, "from 2 to 0"},
+	} {
+		if s := b.ask(c.operation, c.in); !strings.Contains(strings.Join(s.Lines, " "), c.shown) {
+			t.Errorf("%s is shown as %q, without %s", c.operation, s.Lines, c.shown)
+		}
+	}
+	// These two are described, and so refused, before they could wait for approval.
+	b.want("unknown-ceremony", b.try(b.socket, "ceremony/cancel", CeremonyID{"abc"}))
+	b.want("audit-sound", b.try(b.socket, "audit/resume", Resumption{"a snapshot"}))
+	b.want("open-range", b.try(b.socket, "cert/revoke-many", BulkRequest{Filter: Filter{IssuedFrom: b.CA.Now()}, Reason: "hold"}))
+	b.must(b.try(b.socket, "cross/plan", order))
+	order.DryRun = true
+	b.must(b.try(b.socket, "cross/issue", order))
+	b.must(b.try(b.socket, "cert/revoke", RevokeRequest{Target{ID: cross}, "hold", true}))
+	b.must(b.try(b.socket, "cert/revoke-many", BulkRequest{IDs: []string{cross}, Reason: "hold", DryRun: true}))
+	if after, err := b.Store.Counts(t.Context()); err != nil || after.Certificates != before.Certificates || after.Revoked != 0 {
+		t.Errorf("requests and dry runs changed %+v to %+v: %v", before, after, err)
+	}
+	b.must(b.try(b.socket, "cert/revoke", revocation(leaf, "hold")))
+}
+
+func TestAnApprovalIsExactAndUsedOnce(t *testing.T) {
+	b := newBoard(t)
+	leaf := store.SerialOf(b.Issue(t).SerialNumber).String()
+	bulk := BulkRequest{IDs: []string{leaf}, Reason: "hold"}
+	id := ApprovalID{b.ask("cert/revoke-many", bulk, b.one).ID}
+	renewed, err := OperatorRenew.Call(t.Context(), b.one.Client, Renewal{"one"})
+	b.must(err)
+	b.want("already-approved", b.try(b.connect(b.one, []byte(renewed.Issued.PEM)).Client, "approval/approve", id))
+	b.want("socket-cannot-approve", b.try(b.socket, "approval/approve", id))
+	b.ask("cert/revoke-many", bulk, b.two)
+	b.want("approval-required", b.try(b.socket, "cert/revoke-many", BulkRequest{IDs: []string{leaf}, Reason: "superseded"}))
+	b.want("approval-required", b.try(b.three.Client, "cert/revoke-many", bulk))
+
+	var ran atomic.Int32
+	var racers sync.WaitGroup
+	for range 8 {
+		racers.Go(func() {
+			if b.try(b.socket, "cert/revoke-many", bulk) == nil {
+				ran.Add(1)
+			}
+		})
+	}
+	racers.Wait()
+	if used := b.entries("approval.use"); ran.Load() != 1 || len(used) != 1 || used[0].Detail["approvers"] != "one,two" {
+		t.Errorf("it ran %d times: %v", ran.Load(), used)
+	}
+}
+
+func TestApprovalsLapse(t *testing.T) {
+	b := newBoard(t)
+	id := ApprovalID{b.ask("ca/rollover-issuing", Signing{}, b.one, b.two).ID}
+	b.Advance(25 * time.Hour)
+	b.want("unknown-request", b.try(b.three.Client, "approval/approve", id))
+	id.ID = b.ask("ca/rollover-issuing", Signing{}, b.one, b.two).ID
+	b.must(b.try(b.three.Client, "approval/cancel", id))
+	b.ask("ca/rollover-issuing", Signing{}, b.one, b.three)
+
+	// The same person, back with the same key, has to approve again.
+	b.ask("operator/remove", Removal{"three"}, b.one, b.two)
+	b.must(b.try(b.socket, "operator/remove", Removal{"three"}))
+	back := NewOperator{"three", []access.Role{access.Administrator}, b.three.csr}
+	b.ask("operator/add", back, b.one, b.two)
+	b.must(b.try(b.socket, "operator/add", back))
+	b.ask("ca/rollover-issuing", Signing{}, b.two)
+	b.must(b.try(b.socket, "ca/rollover-issuing", Signing{}))
+}
+
+func TestTheQuorumStaysInReach(t *testing.T) {
+	b := newBoard(t)
+	b.want("quorum-unreachable", b.try(b.socket, "quorum/set", Quorum{Approvals: 4}))
+	b.want("quorum-unreachable", b.try(b.socket, "cert/revoke", revocation(b.issuingSerial(), "hold")))
+	b.want("quorum-unreachable", b.try(b.socket, "cert/revoke-many", BulkRequest{IDs: []string{b.one.serial, b.two.serial}, Reason: "hold"}))
+	// Each of these is harmless when it is approved, and the second no longer is when it runs.
+	b.ask("cert/revoke", revocation(b.two.serial, "hold"), b.one, b.two)
+	b.ask("operator/remove", Removal{"three"}, b.one, b.two)
+	b.must(b.try(b.socket, "operator/remove", Removal{"three"}))
+	b.want("quorum-unreachable", b.try(b.socket, "cert/revoke", revocation(b.two.serial, "hold")))
+	b.want("quorum-unreachable", b.try(b.socket, "operator/remove", Removal{"two"}))
+	b.want("quorum-unreachable", b.try(b.socket, "operator/set-roles", NewRoles{"two", []access.Role{access.Auditor}}))
+
+	// All certificates expire, and later the issuing CA does.
+	renewAll := func() {
+		for name, p := range map[string]**person{"one": &b.one, "two": &b.two} {
+			out, err := OperatorRenew.Call(t.Context(), b.socket, Renewal{name})
+			b.must(err)
+			*p = b.connect(*p, []byte(out.Issued.PEM))
+		}
+	}
+	const year = 366 * 24 * time.Hour
+	b.Advance(2 * year)
+	b.ask("ca/rollover-issuing", Signing{})
+	renewAll()
+	b.ask("quorum/set", Quorum{}, b.one, b.two)
+	b.Advance(9 * year)
+	b.ask("quorum/set", Quorum{})
+	b.must(b.try(b.socket, "ca/rollover-issuing", Signing{}))
+	renewAll()
+	b.ask("ca/rollover-issuing", Signing{}, b.one, b.two)
+}

@@ -1,0 +1,123 @@
+package pkifile
+
+import (
+	"crypto"
+	"crypto/x509"
+
+	"github.com/epassca/epassca/internal/base/fault"
+)
+
+// ParseCertificatesDER returns each certificate in data, in order, without decoding it. Path validation reads
+// certificates that crypto/x509 refuses.
+func ParseCertificatesDER(data []byte) ([][]byte, error) {
+	return pick(data, MaxCertificatesSize, kindCertificate)
+}
+
+// ReadCertificatesDER is ParseCertificatesDER for a file.
+func ReadCertificatesDER(path string) ([][]byte, error) {
+	return readWith(path, MaxCertificatesSize, ParseCertificatesDER)
+}
+
+// ParseCertificates returns the certificates in data, at least one, in order.
+func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
+	ders, err := ParseCertificatesDER(data)
+	if err != nil {
+		return nil, err
+	}
+	certs := make([]*x509.Certificate, len(ders))
+	for i, der := range ders {
+		if certs[i], err = x509.ParseCertificate(der); err != nil {
+			return nil, malformed("certificate %d cannot be read: %v", i+1, err)
+		}
+	}
+	return certs, nil
+}
+
+// ReadCertificates is ParseCertificates for a file.
+func ReadCertificates(path string) ([]*x509.Certificate, error) {
+	return readWith(path, MaxCertificatesSize, ParseCertificates)
+}
+
+// ParseCertificate returns the only certificate in data.
+func ParseCertificate(data []byte) (*x509.Certificate, error) {
+	der, err := pickOne(data, MaxCertificatesSize, kindCertificate, "certificates")
+	if err != nil {
+		return nil, err
+	}
+	cert, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, malformed("the certificate cannot be read: %v", err)
+	}
+	return cert, nil
+}
+
+// ReadCertificate is ParseCertificate for a file.
+func ReadCertificate(path string) (*x509.Certificate, error) {
+	return readWith(path, MaxCertificatesSize, ParseCertificate)
+}
+
+// ParseRequest returns the only PKCS#10 request in data. It does not check the signature.
+func ParseRequest(data []byte) (*x509.CertificateRequest, error) {
+	der, err := pickOne(data, MaxRequestSize, kindRequest, "certificate requests")
+	if err != nil {
+		return nil, err
+	}
+	req, err := x509.ParseCertificateRequest(der)
+	if err != nil {
+		return nil, malformed("the certificate request cannot be read: %v", err)
+	}
+	return req, nil
+}
+
+// ReadRequest is ParseRequest for a file.
+func ReadRequest(path string) (*x509.CertificateRequest, error) {
+	return readWith(path, MaxRequestSize, ParseRequest)
+}
+
+// ReadRequestOrCertificate returns the DER of the only PKCS#10 request in a file, or else of its only certificate.
+func ReadRequestOrCertificate(path string) ([]byte, error) {
+	return readWith(path, MaxCertificatesSize, func(data []byte) ([]byte, error) {
+		if der, err := pickOne(data, MaxCertificatesSize, kindRequest, "certificate requests"); fault.Code(err) != "wrong-file-kind" {
+			return der, err
+		}
+		return pickOne(data, MaxCertificatesSize, kindCertificate, "certificates")
+	})
+}
+
+// ParseCRLs returns the DER of each CRL in data, at least one.
+func ParseCRLs(data []byte) ([][]byte, error) { return pick(data, MaxCRLSize, kindCRL) }
+
+// ReadCRLs is ParseCRLs for a file.
+func ReadCRLs(path string) ([][]byte, error) { return readWith(path, MaxCRLSize, ParseCRLs) }
+
+// ReadOCSPResponses returns the DER of each OCSP response in a file, at least one.
+func ReadOCSPResponses(path string) ([][]byte, error) {
+	return readWith(path, MaxCertificatesSize, func(data []byte) ([][]byte, error) {
+		return pick(data, MaxCertificatesSize, kindOCSPResponse)
+	})
+}
+
+// ParsePrivateKey returns the only private key in data: unencrypted PKCS#8, SEC 1 or PKCS#1.
+func ParsePrivateKey(data []byte) (crypto.Signer, error) {
+	der, err := pickOne(data, MaxKeySize, kindPrivateKey, "private keys")
+	if err != nil {
+		return nil, err
+	}
+	if key, err := x509.ParsePKCS8PrivateKey(der); err == nil {
+		if signer, ok := key.(crypto.Signer); ok {
+			return signer, nil
+		}
+	}
+	if key, err := x509.ParseECPrivateKey(der); err == nil {
+		return key, nil
+	}
+	if key, err := x509.ParsePKCS1PrivateKey(der); err == nil {
+		return key, nil
+	}
+	return nil, malformed("the private key is damaged, or is not an RSA, ECDSA or Ed25519 key")
+}
+
+// ReadPrivateKey is ParsePrivateKey for a file.
+func ReadPrivateKey(path string) (crypto.Signer, error) {
+	return readWith(path, MaxKeySize, ParsePrivateKey)
+}
