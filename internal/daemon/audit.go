@@ -9,6 +9,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 	"github.com/epassca/epassca/internal/pki/pkifile"
@@ -55,10 +56,8 @@ func (a *Appliance) runAudit(ctx context.Context, b *adminapi.Backend) {
 			logged = time.Now()
 			a.log.Error("cannot sign the audit log", slog.Any("error", err))
 		}
-		select {
-		case <-ctx.Done():
+		if !pause.For(ctx, a.Config.Admin.CheckpointInterval.Duration()) {
 			return
-		case <-time.After(a.Config.Admin.CheckpointInterval.Duration()):
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 )
 
@@ -21,10 +22,7 @@ func (a *Appliance) runRepository(ctx context.Context, b *adminapi.Backend) {
 			logFailure.Do(func() { a.log.Error("cannot follow the rotation of the repository key", "error", err) })
 		}
 		if !more {
-			select {
-			case <-ctx.Done():
-			case <-time.After(repositoryInterval):
-			}
+			pause.For(ctx, repositoryInterval)
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon/metrics"
 	"github.com/epassca/epassca/internal/daemon/public"
@@ -116,7 +117,7 @@ func (a *Appliance) ServeStatus(ctx context.Context) error {
 
 // logReadiness says why the node is not ready, since it has no socket for 'epassca status'.
 func (a *Appliance) logReadiness(ctx context.Context) {
-	for logged := ""; pause(ctx, time.Second); {
+	for logged := ""; pause.For(ctx, time.Second); {
 		if err := a.statusReady(ctx); err == nil {
 			logged = ""
 		} else if err.Error() != logged {

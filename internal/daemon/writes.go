@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -59,7 +60,7 @@ func (s *watchedStore) writable() error {
 
 // watch finds out when writes work again. It cannot wait for one, since a node that is not ready gets no requests.
 func (s *watchedStore) watch(ctx context.Context) {
-	for pause(ctx, time.Second) {
+	for pause.For(ctx, time.Second) {
 		if failure := s.failure.Load(); failure != nil && s.probe(ctx) == nil && s.failure.CompareAndSwap(failure, nil) {
 			s.log.Info("writes to the database work again")
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/base/atomicfile"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/config"
 )
 
@@ -62,7 +63,7 @@ func markRefused(cfg *config.Config) error {
 // watchPIN leaves the mark when the token refuses the PIN on reconnecting, after which this process never retries.
 func (a *Appliance) watchPIN(ctx context.Context) {
 	for running := a.supervised; running; {
-		running = pause(ctx, time.Second)
+		running = pause.For(ctx, time.Second)
 		if !errors.Is(a.Token.Ready(), hsm.ErrPIN) {
 			continue
 		}
@@ -70,16 +71,6 @@ func (a *Appliance) watchPIN(ctx context.Context) {
 			a.log.Error("cannot record that the PIN was refused", "error", err)
 		}
 		return
-	}
-}
-
-// pause reports whether d passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 
