@@ -4,7 +4,7 @@ package epass
 func (s *Service) Routes() map[string]string {
 	methods := map[string]string{}
 	for path, route := range s.routes() {
-		methods[path] = route.method
+		methods[path] = route.Method
 	}
 	return methods
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/serve/problem"
+	"github.com/epassca/epassca/internal/serve/ratelimit"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -56,11 +58,11 @@ func (c counter) check(now time.Time, what string) error {
 	if until.IsZero() {
 		return nil
 	}
-	return retryLater{
+	return problem.RetryAfter(
 		fault.New(fault.TooMany, "locked-out", "%s is locked after too many wrong tries, until %s", what, until.Format(time.RFC3339)).
 			WithHint("wait, or recover the account with its recovery code"),
 		until.Sub(now),
-	}
+	)
 }
 
 // activity is what is remembered of attempts on one name. It is no part of the account, whose every change is audited.
@@ -154,8 +156,6 @@ func (t *turns) take(ctx context.Context, key string) (release func(), err error
 		return func() { <-mine.held; leave() }, nil
 	case <-ctx.Done():
 		leave()
-		return nil, errBusy
+		return nil, ratelimit.ErrBusy
 	}
 }
-
-var errBusy = fault.New(fault.TooMany, "rate-limited", "too many requests at once").WithHint("try again in a moment")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/httpcache"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -61,7 +62,7 @@ func (c *programCache) forget(e ca.Event) {
 }
 
 type publicList struct {
-	cacheable
+	httpcache.JSON
 	made time.Time
 }
 
@@ -158,7 +159,7 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &publicList{cacheable: newCacheable(body), made: now}
+	l := &publicList{JSON: httpcache.NewJSON(body), made: now}
 	s.programs.list = l
 	return l, nil
 }
@@ -167,7 +168,7 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 func (s *Service) servePrograms(w http.ResponseWriter, r *http.Request) error {
 	l, err := s.publicList(r.Context())
 	if err == nil {
-		l.serve(w, r)
+		l.ServeHTTP(w, r)
 	}
 	return err
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/httpcache"
+	"github.com/epassca/epassca/internal/serve/route"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -24,14 +26,14 @@ func (s *Service) allowed(method string) error {
 	return nil
 }
 
-func (s *Service) serveQuestions() handler {
+func (s *Service) serveQuestions() route.Handler {
 	body, err := json.Marshal(holderapi.QuestionList{
 		RecoveryByCode: s.cfg.RecoveryByCode, RecoveryByAnswers: s.cfg.RecoveryByAnswers, Questions: holderapi.Questions(),
 	})
-	list := newCacheable(body)
+	list := httpcache.NewJSON(body)
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if err == nil {
-			list.serve(w, r)
+			list.ServeHTTP(w, r)
 		}
 		return err
 	}
@@ -74,7 +76,7 @@ func (s *Service) recoveryParameters(ctx context.Context, r *holderapi.RecoveryP
 		if err != nil {
 			return nil, err
 		}
-		if _, err := s.admit(ctx, ticket, holderapi.PurposeRecover); err != nil {
+		if _, err := s.checkTicket(ctx, ticket, holderapi.PurposeRecover); err != nil {
 			return nil, err
 		}
 		n = s.byMBUN(ticket.MBUN)
@@ -100,15 +102,16 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 	}
 	user := s.byUser(r.User)
 	c := claim{name: user, method: r.Method, proof: r.Proof, digest: sig.digest}
-	admit := func() (*store.Change, error) { return new(store.Change), nil }
+	// newChange starts the change, which spends the ticket if there is one.
+	newChange := func() (*store.Change, error) { return new(store.Change), nil }
 	if r.Ticket != "" {
 		ticket, err := holderapi.ParseTicket(r.Ticket)
 		if err != nil {
 			return nil, err
 		}
-		admit = func() (*store.Change, error) { return s.admit(ctx, ticket, holderapi.PurposeRecover) }
+		newChange = func() (*store.Change, error) { return s.checkTicket(ctx, ticket, holderapi.PurposeRecover) }
 		// Without a good ticket, an MBUN earns no guess.
-		if _, err := admit(); err != nil {
+		if _, err := newChange(); err != nil {
 			return s.repeatOf(ctx, user, sig.digest, err)
 		}
 		c.name = s.byMBUN(ticket.MBUN)
@@ -121,7 +124,7 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 		if same(verifier(r.CodeProof), session.Code) {
 			return holderapi.Malformed("code_proof must be that of a new recovery code")
 		}
-		change, err := admit()
+		change, err := newChange()
 		if err != nil {
 			return err
 		}

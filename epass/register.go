@@ -36,7 +36,7 @@ func (s *Service) register(ctx context.Context, r *holderapi.RegisterRequest, si
 	session.setAnswers(r.Answers)
 	err = store.Retry(func() error {
 		// The ticket comes first, so that nobody learns without one whether a username is taken.
-		change, err := s.admit(ctx, ticket, holderapi.PurposeRegister)
+		change, err := s.checkTicket(ctx, ticket, holderapi.PurposeRegister)
 		if err != nil {
 			return err
 		}

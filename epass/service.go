@@ -11,6 +11,9 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/serve/ratelimit"
+	"github.com/epassca/epassca/internal/serve/route"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
@@ -37,7 +40,8 @@ type Service struct {
 
 	repo     *repository
 	programs programCache
-	limiter  *limiter
+	clients  *ratelimit.Limiter
+	limits   *route.Limits
 	turns    turns
 }
 
@@ -49,7 +53,9 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 	}
 	s := &Service{
 		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log,
-		keyKind: o.Config.Repository.Algorithm, repo: repo, limiter: newLimiter(o.Config.Epass),
+		keyKind: o.Config.Repository.Algorithm, repo: repo,
+		clients: ratelimit.New(o.Config.Epass.RateLimit, o.Config.Epass.RateBurst, ratelimit.Trust(o.Config.Epass.TrustedProxies)),
+		limits:  &route.Limits{Body: holderapi.MaxRequestSize, Working: maxWorking},
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

@@ -15,8 +15,8 @@ var (
 	errTicketSpent   = store.ErrTicketSpent.WithHint("if an earlier try may have gone through, sign in; otherwise get a new ticket from the program")
 )
 
-// admit checks a ticket, and returns a change that spends it as long as its program is as it was here.
-func (s *Service) admit(ctx context.Context, t *holderapi.Ticket, purpose string) (*store.Change, error) {
+// checkTicket returns a change that spends a good ticket. The change commits only if the program has not changed since.
+func (s *Service) checkTicket(ctx context.Context, t *holderapi.Ticket, purpose string) (*store.Change, error) {
 	unsigned := func() error { return holderapi.BadTicket("it is not signed by a registered program") }
 	doc, err := s.store.Document(ctx, kindProgram, t.Issuer)
 	if errors.Is(err, store.ErrNotFound) {

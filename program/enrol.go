@@ -75,7 +75,7 @@ func (ap *AccessPoint) startEnrolment(w http.ResponseWriter, r *http.Request, ne
 
 // finishEnrolment stores the mapping, the evidence and a first session, all or none.
 func (ap *AccessPoint) finishEnrolment(w http.ResponseWriter, r *http.Request, a *answer) error {
-	_, err := ap.admit(w, r, a, func(c *change) (*person, error) {
+	_, err := ap.startSession(w, r, a, func(c *change) (*person, error) {
 		var sealed string
 		var e enrolment
 		key := "enrolment/" + a.Nonce

@@ -114,8 +114,8 @@ func (c *change) putSession(key string, p *person, s *signer, expires time.Time)
 	c.put(key, sessionRecord{p.PID, p.Revision, expires, s.key, s.proof.Certificates, s.proof.Time}, expires)
 }
 
-// admit spends the answer's flow and starts a new session, in one change with whatever find does.
-func (ap *AccessPoint) admit(w http.ResponseWriter, r *http.Request, a *answer, find func(*change) (*person, error)) (*Session, error) {
+// startSession spends the answer's flow and starts a new session, in one change with whatever find does.
+func (ap *AccessPoint) startSession(w http.ResponseWriter, r *http.Request, a *answer, find func(*change) (*person, error)) (*Session, error) {
 	secret := rand.Text()
 	s := &Session{key: "session/" + digest(secret), subject: a.subject}
 	err := ap.update(r.Context(), func(c *change) error {
@@ -151,7 +151,7 @@ func (ap *AccessPoint) startSignIn(w http.ResponseWriter, r *http.Request) error
 }
 
 func (ap *AccessPoint) finishSignIn(w http.ResponseWriter, r *http.Request, a *answer) error {
-	s, err := ap.admit(w, r, a, func(c *change) (*person, error) {
+	s, err := ap.startSession(w, r, a, func(c *change) (*person, error) {
 		p := c.personOf(a.subject)
 		if p == nil {
 			return nil, errNotEnrolled

@@ -1,4 +1,4 @@
-// Package httpcache works out the caching headers of signed status information once, for all the requests for it.
+// Package httpcache works out the caching headers of public content once, for all the requests for it.
 package httpcache
 
 import (
