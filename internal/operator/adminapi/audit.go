@@ -3,6 +3,7 @@ package adminapi
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"strings"
 	"time"
@@ -16,11 +17,11 @@ import (
 
 // The operations on the audit log.
 var (
-	AuditList       = define("audit/list", auditList)
-	AuditCheckpoint = define("audit/checkpoint", func(ctx context.Context, b *Backend, _ None) (*auditlog.Checkpoint, error) {
+	AuditList       = define("audit/list", auditorsRead, noApproval, auditList)
+	AuditCheckpoint = define("audit/checkpoint", auditorsRead, noApproval, func(ctx context.Context, b *Backend, _ None) (*auditlog.Checkpoint, error) {
 		return b.Audit.Seal(ctx)
 	})
-	AuditExport = defineDownload("audit/export", func(ctx context.Context, b *Backend, _ None, w io.Writer) error {
+	AuditExport = defineDownload("audit/export", auditorsRead, noApproval, func(ctx context.Context, b *Backend, _ None, w io.Writer) error {
 		// A log that cannot be signed is still worth having, and verifying it says what is unsigned.
 		_, err := b.Audit.Seal(ctx)
 		if err != nil {
@@ -28,7 +29,7 @@ var (
 		}
 		return auditlog.Export(ctx, b.Store, w, err == nil)
 	})
-	AuditVerify = define("audit/verify", func(ctx context.Context, b *Backend, in auditlog.Trust) (auditlog.Report, error) {
+	AuditVerify = define("audit/verify", auditorsRead, noApproval, func(ctx context.Context, b *Backend, in auditlog.Trust) (auditlog.Report, error) {
 		last := time.Now()
 		return b.Audit.Verify(ctx, in, func(done, total int) {
 			if time.Since(last) > time.Second {
@@ -37,10 +38,7 @@ var (
 			}
 		})
 	})
-	AuditResume = define("audit/resume", func(ctx context.Context, b *Backend, in Resumption) (*auditlog.Checkpoint, error) {
-		if err := in.check(); err != nil {
-			return nil, err
-		}
+	AuditResume = define("audit/resume", administrators, resumeRule, func(ctx context.Context, b *Backend, in Resumption) (*auditlog.Checkpoint, error) {
 		return b.Audit.Resume(ctx, in.Reason)
 	})
 )
@@ -55,6 +53,17 @@ func (r Resumption) check() error {
 		return fault.New(fault.Invalid, "bad-reason", "the reason must have from 1 to 200 characters")
 	}
 	return nil
+}
+
+func resumeRule(v *visit, in Resumption) (sensitivity, error) {
+	return sensitivity{describe: func() ([]string, error) {
+		// Approvers have to see what they accept, so it cannot be approved ahead of the damage.
+		finding := v.Audit.Halted()
+		if finding == nil {
+			return nil, fault.New(fault.Conflict, "audit-sound", "the audit log is being signed, so there is nothing to accept")
+		}
+		return []string{fmt.Sprintf("Accept the audit log as it now is, though %v. The reason given is %q.", finding, in.Reason)}, nil
+	}}, in.check()
 }
 
 // auditPage is how many entries one request looks at.

@@ -10,6 +10,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/base/period"
+	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
@@ -17,9 +18,9 @@ import (
 
 // The operations on certificates.
 var (
-	CertIssue = define("cert/issue", certIssue)
-	CertShow  = define("cert/show", certShow)
-	CertList  = define("cert/list", certList)
+	CertIssue = define("cert/issue", officers, noApproval, certIssue)
+	CertShow  = define("cert/show", everyoneReads, noApproval, certShow)
+	CertList  = define("cert/list", everyoneReads, noApproval, certList)
 )
 
 // Certificate describes a certificate that we issued.
@@ -85,6 +86,11 @@ type Issued struct {
 }
 
 func certIssue(ctx context.Context, b *Backend, in IssueRequest) (out Issued, err error) {
+	if in.Profile == access.Profile {
+		if err := needAdministrator(ctx, "issuing under the operator profile"); err != nil {
+			return out, err
+		}
+	}
 	r := ca.Request{Profile: in.Profile, CommonName: in.CommonName, Names: in.Names, Validity: in.Validity}
 	if r.CSR, err = pkifile.ParseRequest(in.CSR); err != nil {
 		return out, err

@@ -14,9 +14,9 @@ import (
 
 // The operations on CRLs.
 var (
-	CRLList    = define("crl/list", crlList)
-	CRLShow    = define("crl/show", crlShow)
-	CRLPublish = define("crl/publish", crlPublish)
+	CRLList    = define("crl/list", everyoneReads, noApproval, crlList)
+	CRLShow    = define("crl/show", everyoneReads, noApproval, crlShow)
+	CRLPublish = define("crl/publish", officers, noApproval, crlPublish)
 )
 
 // Names picks things by name; none means all.
@@ -67,7 +67,8 @@ func crlShow(ctx context.Context, b *Backend, in CRLRequest) (CRLDetail, error) 
 		return CRLDetail{}, err
 	}
 	out := CRLDetail{CRL: f.CRL, URL: b.CA.CRLURL(f.Name), Revoked: []CRLEntry{}}
-	if out.Earlier = nil; in.WithDER {
+	out.Earlier = nil
+	if in.WithDER {
 		out.File = f.DER
 	}
 	err = f.First(in.Limit, func(serial store.Serial, r store.Revocation) {

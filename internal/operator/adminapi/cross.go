@@ -3,9 +3,12 @@ package adminapi
 import (
 	"context"
 	"crypto/x509"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/pki/agreement"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
@@ -14,24 +17,38 @@ import (
 
 // The operations on cross-certificates.
 var (
-	CrossRequest = define("cross/request", func(ctx context.Context, b *Backend, in Signing) (ca.Outcome, error) {
+	CrossRequest = define("cross/request", administrators, noApproval, func(ctx context.Context, b *Backend, in Signing) (ca.Outcome, error) {
 		return b.CA.RequestCross(ctx, in.CA, in.Ceremony)
 	})
-	CrossIssue = define("cross/issue", crossIssue)
+	CrossIssue = define("cross/issue", administrators, crossIssueRule, crossIssue)
 	// CrossPlan is CrossIssue's dry run. It signs nothing.
-	CrossPlan = define("cross/plan", func(ctx context.Context, b *Backend, in ca.CrossOrder) (CrossOutcome, error) {
+	CrossPlan = define("cross/plan", administrators, noApproval, func(ctx context.Context, b *Backend, in ca.CrossOrder) (CrossOutcome, error) {
 		in.DryRun = true
 		return crossIssue(ctx, b, in)
 	})
-	CrossImport = define("cross/import", crossImport)
-	CrossList   = define("cross/list", func(ctx context.Context, b *Backend, _ None) (Crosses, error) { return crossList(ctx, b, "") })
-	CrossRevoke = define("cross/revoke", crossRevoke)
+	CrossImport = define("cross/import", administrators, crossImportRule, crossImport)
+	CrossList   = define("cross/list", everyoneReads, noApproval, func(ctx context.Context, b *Backend, _ None) (Crosses, error) { return crossList(ctx, b, "") })
+	CrossRevoke = define("cross/revoke", administrators, crossRevokeRule, crossRevoke)
 )
 
 // CrossOutcome also says in sentences what the cross-certificate lets in.
 type CrossOutcome struct {
 	ca.Outcome
 	Meaning []string `json:"meaning"`
+}
+
+func crossIssueRule(v *visit, in ca.CrossOrder) (sensitivity, error) {
+	if in.DryRun {
+		return sensitivity{}, nil
+	}
+	return sensitivity{describe: func() ([]string, error) {
+		in.DryRun = true
+		outcome, meaning, err := v.CA.IssueCross(v.ctx, in)
+		return slices.Concat([]string{
+			"Issue a cross-certificate to a partner." + byCeremony(in.Ceremony),
+			"The SHA-256 of the partner's request or certificate, in DER, is " + audit.Digest(in.Partner) + ".",
+		}, meaning, outcome.Notes), err
+	}}, nil
 }
 
 func crossIssue(ctx context.Context, b *Backend, in ca.CrossOrder) (out CrossOutcome, err error) {
@@ -62,7 +79,8 @@ func edgeOf(c *x509.Certificate, state string) Edge {
 // crossEdge spells our side as we do, though a partner may have encoded it in its own way.
 func crossEdge(b *Backend, c ca.Cross) Edge {
 	e := edgeOf(c.Certificate, c.State)
-	if e.Name, e.Direction = c.Name, c.Direction; c.Direction == ca.Received {
+	e.Name, e.Direction = c.Name, c.Direction
+	if c.Direction == ca.Received {
 		e.Subject = dn.Format(b.CA.Issuer(c.CA).Certificate.RawSubject)
 	}
 	return e
@@ -103,6 +121,10 @@ type Imported struct {
 	Notes   []string `json:"notes,omitempty"`
 }
 
+func crossImportRule(_ *visit, in Import) (sensitivity, error) {
+	return in.listedUnder(fmt.Sprintf("Publish the cross-certificate to us, under the name %.64q or else its issuer's, from these:", in.Name)), nil
+}
+
 func crossImport(ctx context.Context, b *Backend, in Import) (Imported, error) {
 	certs, err := in.parse()
 	if err != nil {
@@ -119,6 +141,11 @@ func crossImport(ctx context.Context, b *Backend, in Import) (Imported, error) {
 type CrossRevocation struct {
 	Name   string `json:"name"`
 	Reason string `json:"reason"`
+}
+
+func crossRevokeRule(_ *visit, in CrossRevocation) (sensitivity, error) {
+	reason, err := ca.ParseReason(in.Reason)
+	return saying("%s all that we issued to the partner %.64q. A revocation also withdraws what it issued to us.", statusVerb(reason), in.Name), err
 }
 
 func crossRevoke(ctx context.Context, b *Backend, in CrossRevocation) (Crosses, error) {

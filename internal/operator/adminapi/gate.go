@@ -10,6 +10,7 @@ import (
 
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/serve/problem"
 	"github.com/epassca/epassca/internal/store/cluster"
@@ -69,12 +70,20 @@ func callerOf(ctx context.Context) access.Caller {
 	return who
 }
 
+// needAdministrator refuses any other caller something that the operation's roles would allow.
+func needAdministrator(ctx context.Context, what string) error {
+	if who := callerOf(ctx); !who.Has(access.Administrator) {
+		return roleDenied(who, what, access.Administrator)
+	}
+	return nil
+}
+
 // Handler serves the operations, to an operator's certificate or to a connection that SocketActor has marked.
 func (b *Backend) Handler() http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		v := &visit{Backend: b, w: w, r: r, operation: "unknown"}
 		name, ok := strings.CutPrefix(r.URL.Path, pathPrefix)
-		if ok && r.Method == http.MethodPost && handlers[name] != nil {
+		if ok && r.Method == http.MethodPost && operations[name].serve != nil {
 			v.operation = name
 		}
 		var err error
@@ -88,7 +97,7 @@ func (b *Backend) Handler() http.Handler {
 		}
 		f := fault.As(err)
 		denied := f != nil && (f.Kind == fault.Denied || f.Kind == fault.Unauthenticated)
-		if (denied || !permissions[v.operation].reads) && !errors.Is(err, access.ErrApprovalRequired) && !errors.Is(err, cluster.ErrOutOfTouch) {
+		if (denied || !operations[v.operation].reads) && !errors.Is(err, access.ErrApprovalRequired) && !errors.Is(err, cluster.ErrOutOfTouch) {
 			b.logRefusal(r.Context(), v.who.Actor, admitted, v.operation, err)
 		}
 		if v.begun {
@@ -106,22 +115,20 @@ func (b *Backend) Handler() http.Handler {
 }
 
 func (v *visit) serve() error {
-	handle, allowed := handlers[v.operation], permissions[v.operation].roles
+	op, known := operations[v.operation]
 	switch {
-	case handle == nil:
+	case !known:
 		return fault.New(fault.NotFound, "unknown-operation", "the daemon has no such operation").WithHint("if epassca was upgraded, restart the daemon")
-	case allowed == nil:
-		return fault.New(fault.Denied, "role-denied", "no role may call %s", v.operation)
-	case !v.who.Has(allowed...):
-		return roleDenied(v.who, v.operation, allowed...)
+	case !v.who.Has(op.roles...):
+		return roleDenied(v.who, v.operation, op.roles...)
 	case v.r.Header.Get("Origin") != "":
 		// A browser that holds an operator's certificate would present it for any page.
 		return fault.New(fault.Denied, "browser-denied", "the operators' API takes no request from a web page")
 	}
 	v.ctx, v.cancel = context.WithCancelCause(context.WithValue(audit.WithActor(v.r.Context(), v.who.Actor), callerKey{}, v.who))
 	v.work = v.ctx
-	// An operator may have used another node a moment ago. Status is for finding out what is wrong.
-	if v.operation != "status" {
+	// An operator may have used another node a moment ago.
+	if !op.diagnoses {
 		if err := v.CA.CatchUp(v.ctx); err != nil {
 			v.cancel(nil)
 			return err
@@ -132,13 +139,10 @@ func (v *visit) serve() error {
 	go func() {
 		defer close(watched)
 		for v.recheck() == nil {
-			select {
-			case <-v.ctx.Done():
-			case <-time.After(recheckInterval):
-			}
+			pause.For(v.ctx, recheckInterval)
 		}
 	}()
-	err := handle(v)
+	err := op.serve(v)
 	if cause := context.Cause(v.ctx); err != nil && fault.As(cause) != nil {
 		return cause
 	}
@@ -161,48 +165,48 @@ func (v *visit) recheck() error {
 	return context.Cause(v.ctx)
 }
 
-// admit reads the request into in and lets it through, or not. Call release once the operation is over.
-func admit[In any](v *visit, in *In) (release func(), err error) {
+func readRequest[In any](v *visit) (in In, err error) {
 	limit := int64(maxBody)
-	if large, ok := any(*in).(interface{ bodyLimit() int64 }); ok {
+	if large, ok := any(in).(interface{ bodyLimit() int64 }); ok {
 		limit = large.bodyLimit()
 	}
-	if err := problem.DecodeJSON(v.w, v.r, limit, in); err != nil {
-		return nil, err
+	if err := problem.DecodeJSON(v.w, v.r, limit, &in); err != nil {
+		return in, err
 	}
 	// The body is in, and the work may take longer than reading it was allowed to.
 	_ = http.NewResponseController(v.w).SetReadDeadline(time.Time{})
-	return v.clear(*in)
+	return in, nil
 }
 
-// clear applies the rules that depend on what is asked for.
-func (v *visit) clear(in any) (release func(), err error) {
-	release = func() {}
-	s, err := v.classify(in)
-	if err != nil {
-		return nil, err
-	}
+// authorise calls run if the request has all that s asks for, and spends its approvals first.
+func (v *visit) authorise(in any, s sensitivity, run func() error) error {
 	if s.exclusive {
 		v.quorumChanging.Lock()
+		defer v.quorumChanging.Unlock()
 		ctx, unlock, err := cluster.Exclusive(v.ctx, v.Store, "quorum")
-		if release = func() { unlock(); v.quorumChanging.Unlock() }; err != nil {
-			release()
-			return nil, err
+		defer unlock()
+		if err != nil {
+			return err
 		}
 		v.work = ctx
 	}
-	err = v.recheck() // the caller may have taken its time over the body
-	if err == nil && len(s.doomed) > 0 {
-		var roster *access.Roster
-		if roster, err = v.access().Roster(v.ctx); err == nil {
-			err = v.access().CheckReachable(v.ctx, roster, roster, s.doomed)
+	// The caller may have taken its time over the body.
+	if err := v.recheck(); err != nil {
+		return err
+	}
+	if len(s.doomed) > 0 {
+		roster, err := v.access().Roster(v.ctx)
+		if err != nil {
+			return err
+		}
+		if err := v.access().CheckReachable(v.ctx, roster, roster, s.doomed); err != nil {
+			return err
 		}
 	}
-	if err == nil && s.describe != nil {
-		err = v.access().Spend(v.ctx, v.who, v.operation, in, s.describe)
+	if s.describe != nil {
+		if err := v.access().Spend(v.ctx, v.who, v.operation, in, s.describe); err != nil {
+			return err
+		}
 	}
-	if err != nil {
-		release()
-	}
-	return release, err
+	return run()
 }

@@ -48,7 +48,7 @@ func TestEveryRouteAgainstEveryRole(t *testing.T) {
 		"two roles":     {r.add("both", access.Auditor, access.Officer).Client, forAuditors + " " + forOfficers + " " + forBoth, "role-denied"},
 		"stranger":      {&Client{base: r.server.URL, http: r.server.Client()}, "", "not-an-operator"},
 	} {
-		for operation := range handlers {
+		for operation := range operations {
 			want := c.refusal
 			for allowed := range strings.FieldsSeq(c.allowed) {
 				if allowed == operation {
@@ -60,9 +60,6 @@ func TestEveryRouteAgainstEveryRole(t *testing.T) {
 			}
 		}
 	}
-	handlers["unlisted"] = func(*visit) error { return nil }
-	defer delete(handlers, "unlisted")
-	r.want("role-denied", r.try(r.socket, "unlisted", None{}))
 }
 
 func TestOnlyRegisteredCertificatesPass(t *testing.T) {
@@ -102,24 +99,19 @@ func TestOutAtOnce(t *testing.T) {
 		r.must(r.try(r.socket, "cert/revoke", RevokeRequest{Target: Target{ID: serial}, Reason: reason}))
 	}
 	started := make(chan struct{})
-	define("long", func(ctx context.Context, _ *Backend, _ None) (None, error) {
+	define("long", officers, noApproval, func(ctx context.Context, _ *Backend, _ None) (None, error) {
 		started <- struct{}{}
 		<-ctx.Done()
 		return None{}, ctx.Err()
 	})
-	defineDownload("endless", func(_ context.Context, _ *Backend, _ None, w io.Writer) (err error) {
+	defineDownload("endless", officers, noApproval, func(_ context.Context, _ *Backend, _ None, w io.Writer) (err error) {
 		for started <- (struct{}{}); err == nil; time.Sleep(time.Millisecond) {
 			_, err = w.Write(make([]byte, 8192))
 		}
 		return err
 	})
-	permissions["long"], permissions["endless"] = officers, officers
-	defer func() {
-		delete(handlers, "long")
-		delete(handlers, "endless")
-		delete(permissions, "long")
-		delete(permissions, "endless")
-	}()
+	defer delete(operations, "long")
+	defer delete(operations, "endless")
 
 	for i, c := range []struct {
 		code string

@@ -1,25 +1,32 @@
 package adminapi
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
+	"fmt"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/agreement"
 	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/store"
 )
 
 // The operations on the CA's own keys.
 var (
-	CAList = define("ca/list", func(_ context.Context, b *Backend, _ None) (CAs, error) { return CAs{listCAs(b)}, nil })
+	CAList = define("ca/list", everyoneReads, noApproval, func(_ context.Context, b *Backend, _ None) (CAs, error) { return CAs{listCAs(b)}, nil })
 
-	CARollIssuing = define("ca/rollover-issuing", func(ctx context.Context, b *Backend, in Signing) (ca.Outcome, error) {
+	CARollIssuing = define("ca/rollover-issuing", administrators, rollIssuingRule, func(ctx context.Context, b *Backend, in Signing) (ca.Outcome, error) {
 		return b.CA.RollIssuing(ctx, in.Ceremony)
 	})
-	CARollRoot = define("ca/rollover-root", func(ctx context.Context, b *Backend, in ca.RootRollover) (ca.Outcome, error) {
+	CARollRoot = define("ca/rollover-root", administrators, rollRootRule, func(ctx context.Context, b *Backend, in ca.RootRollover) (ca.Outcome, error) {
 		return b.CA.RollRoot(ctx, in, b.CRLs.Drafts)
 	})
-	CAImport = define("ca/import", func(ctx context.Context, b *Backend, in Import) (ca.Outcome, error) {
+	CAImport = define("ca/import", administrators, caImportRule, func(ctx context.Context, b *Backend, in Import) (ca.Outcome, error) {
 		certs, err := in.parse()
 		if err != nil {
 			return ca.Outcome{}, err
@@ -27,17 +34,17 @@ var (
 		return b.CA.ImportIssuing(ctx, certs)
 	})
 
-	CeremonyRequest = define("ceremony/request", func(ctx context.Context, b *Backend, in Names) (ca.Outcome, error) {
+	CeremonyRequest = define("ceremony/request", administrators, noApproval, func(ctx context.Context, b *Backend, in Names) (ca.Outcome, error) {
 		return b.CA.RequestStatus(ctx, b.CRLs.Drafts, in.Names...)
 	})
-	CeremonyImport = define("ceremony/import", func(ctx context.Context, b *Backend, in ceremony.Result) (ca.Outcome, error) {
+	CeremonyImport = define("ceremony/import", administrators, noApproval, func(ctx context.Context, b *Backend, in ceremony.Result) (ca.Outcome, error) {
 		return b.CA.ImportCeremony(ctx, in)
 	})
-	CeremonyList = define("ceremony/list", func(ctx context.Context, b *Backend, _ None) (Ceremonies, error) {
+	CeremonyList = define("ceremony/list", everyoneReads, noApproval, func(ctx context.Context, b *Backend, _ None) (Ceremonies, error) {
 		requests, err := b.CA.Ceremonies(ctx)
 		return Ceremonies{requests}, err
 	})
-	CeremonyCancel = define("ceremony/cancel", func(ctx context.Context, b *Backend, in CeremonyID) (CeremonyID, error) {
+	CeremonyCancel = define("ceremony/cancel", administrators, ceremonyCancelRule, func(ctx context.Context, b *Backend, in CeremonyID) (CeremonyID, error) {
 		return in, b.CA.CancelCeremony(ctx, in.ID)
 	})
 )
@@ -63,6 +70,24 @@ func (i Import) parse() ([]*x509.Certificate, error) {
 	return pkifile.ParseCertificates([]byte(i.Certificates))
 }
 
+// listedUnder wants approval, and shows approvers the heading and each certificate.
+func (i Import) listedUnder(heading string) sensitivity {
+	return sensitivity{describe: func() ([]string, error) {
+		certs, err := i.parse()
+		if len(certs) > 32 {
+			return nil, fault.New(fault.TooLarge, "too-large", "an import for approval holds at most 32 certificates")
+		}
+		lines := []string{heading}
+		for _, c := range certs {
+			lines = append(lines, fmt.Sprintf("%s, from %s, with the SHA-256 %s", dn.Format(c.RawSubject), dn.Format(c.RawIssuer), audit.Digest(c.Raw)))
+			if c.IsCA && !dn.Equal(c.RawSubject, c.RawIssuer) {
+				lines = append(lines, agreement.Explain(c)...)
+			}
+		}
+		return lines, err
+	}}
+}
+
 // Ceremonies are the requests that wait for a result.
 type Ceremonies struct {
 	Requests []ceremony.Request `json:"ceremonies"`
@@ -71,4 +96,61 @@ type Ceremonies struct {
 // CeremonyID names a ceremony.
 type CeremonyID struct {
 	ID string `json:"id"`
+}
+
+func rollIssuingRule(v *visit, in Signing) (sensitivity, error) {
+	return v.unlessStranded(saying("Make the next issuing CA, which will sign all new certificates.%s", byCeremony(in.Ceremony)))
+}
+
+func rollRootRule(v *visit, in ca.RootRollover) (sensitivity, error) {
+	links := "linked both ways with the present one"
+	if in.NoLinks {
+		links = "with NO links to the present one"
+	}
+	if in.Key == nil {
+		return v.unlessStranded(saying("Make the next root, %s. Its key is made in the daemon's token.", links))
+	}
+	// The caller chose this key, so the quorum is never waived.
+	return saying("Make the next root, %s. Its key is offline, with the fingerprint %s.%s", links, in.Key.Fingerprint(), byCeremony(in.Ceremony)), nil
+}
+
+func caImportRule(v *visit, in Import) (sensitivity, error) {
+	return v.unlessStranded(in.listedUnder("Take the next issuing CA's certificate, and the CAs above it, from these:"))
+}
+
+func ceremonyCancelRule(v *visit, in CeremonyID) (sensitivity, error) {
+	return sensitivity{describe: func() ([]string, error) {
+		requests, err := v.CA.Ceremonies(v.ctx)
+		for _, r := range requests {
+			if r.ID == in.ID {
+				return []string{fmt.Sprintf("Cancel the ceremony %s, for %s, and revoke the certificates in it.", in.ID, r.Purpose)}, nil
+			}
+		}
+		return nil, cmp.Or[error](err, fault.New(fault.NotFound, "unknown-ceremony", "no ceremony %.40q is waiting", in.ID))
+	}}, nil
+}
+
+func byCeremony(offline bool) string {
+	if offline {
+		return " The offline root signs this in a ceremony."
+	}
+	return ""
+}
+
+// unlessStranded waives the quorum for replacing an issuing CA that has expired. Every operator's certificate has
+// ended with it, and none can be renewed until there is a new one.
+func (v *visit) unlessStranded(s sensitivity) (sensitivity, error) {
+	if issuer, _ := v.CA.Current(); issuer == nil || !v.CA.Now().After(issuer.Certificate.NotAfter) {
+		return s, nil
+	}
+	roster, err := v.access().Roster(v.ctx)
+	if err != nil {
+		return s, err
+	}
+	able, err := v.access().Approvers(v.ctx, roster, nil)
+	if err != nil || len(able) >= roster.Quorum {
+		return s, err
+	}
+	entry := audit.New(v.ctx, v.CA.Now(), "approval.waive", audit.Detail{"operation": v.operation})
+	return sensitivity{}, v.Store.Commit(v.ctx, &store.Change{Audit: []audit.Entry{entry}})
 }

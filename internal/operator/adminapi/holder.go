@@ -10,12 +10,12 @@ import (
 
 // The operations on holders' accounts.
 var (
-	AccountShow    = define("account/show", onAccount((*epass.Service).Account))
-	AccountSuspend = define("account/suspend", onAccount(withReason(ca.CertificateHold)))
-	AccountRelease = define("account/release", onAccount(withReason(ca.RemoveFromCRL)))
-	AccountRevoke  = define("account/revoke", accountRevoke)
-	AccountUnlock  = define("account/unlock", onAccount((*epass.Service).Unlock))
-	AccountErase   = define("account/erase", onAccount((*epass.Service).Erase))
+	AccountShow    = define("account/show", officersRead, noApproval, onAccount((*epass.Service).Account))
+	AccountSuspend = define("account/suspend", officers, noApproval, onAccount(withReason(ca.CertificateHold)))
+	AccountRelease = define("account/release", officers, noApproval, onAccount(withReason(ca.RemoveFromCRL)))
+	AccountRevoke  = define("account/revoke", officers, noApproval, accountRevoke)
+	AccountUnlock  = define("account/unlock", officers, noApproval, onAccount((*epass.Service).Unlock))
+	AccountErase   = define("account/erase", officers, noApproval, onAccount((*epass.Service).Erase))
 )
 
 // AccountRequest names an account by its MBUN, as it was pasted. Only account/revoke reads Reason.

@@ -16,10 +16,10 @@ import (
 
 // The operations on backups, the repository's keys and the token.
 var (
-	BackupCreate     = defineDownload("backup/create", backupCreate)
-	RepositoryRotate = define("repository/rotate", repositoryRotate)
-	RepositoryStatus = define("repository/status", repositoryStatus)
-	HSMCheck         = define("hsm/check", func(ctx context.Context, b *Backend, _ None) (tokencheck.Report, error) { return b.CheckToken(ctx) })
+	BackupCreate     = defineDownload("backup/create", administrators, noApproval, backupCreate)
+	RepositoryRotate = define("repository/rotate", administrators, rotateRule, repositoryRotate)
+	RepositoryStatus = define("repository/status", everyoneReads, noApproval, repositoryStatus)
+	HSMCheck         = define("hsm/check", administrators, noApproval, func(ctx context.Context, b *Backend, _ None) (tokencheck.Report, error) { return b.CheckToken(ctx) })
 )
 
 func (b *Backend) backups() backup.Source {
@@ -34,6 +34,13 @@ func backupCreate(ctx context.Context, b *Backend, _ None, w io.Writer) error {
 type RotateRequest struct {
 	Algorithm  string `json:"algorithm,omitempty"`
 	DestroyOld bool   `json:"destroy_old,omitempty"`
+}
+
+func rotateRule(_ *visit, in RotateRequest) (sensitivity, error) {
+	if !in.DestroyOld {
+		return sensitivity{}, nil
+	}
+	return saying("Destroy the retired repository keys. Backups from before the last rotation then open only with a saved copy of the token."), nil
 }
 
 func repositoryRotate(ctx context.Context, b *Backend, in RotateRequest) (out epass.RepositoryStatus, err error) {

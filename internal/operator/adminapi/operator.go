@@ -11,29 +11,29 @@ import (
 
 // The operations on operators and the quorum.
 var (
-	OperatorAdd      = define("operator/add", editRoster[NewOperator])
-	OperatorReplace  = define("operator/replace", editRoster[NewKey])
-	OperatorRenew    = define("operator/renew", editRoster[Renewal])
-	OperatorSetRoles = define("operator/set-roles", editRoster[NewRoles])
-	OperatorRemove   = define("operator/remove", editRoster[Removal])
-	QuorumSet        = define("quorum/set", editRoster[Quorum])
-	OperatorList     = define("operator/list", func(ctx context.Context, b *Backend, _ None) (Operators, error) { return listOperators(ctx, b) })
-	OperatorWhoami   = define("operator/whoami", func(ctx context.Context, _ *Backend, _ None) (access.Caller, error) { return callerOf(ctx), nil })
+	OperatorAdd      = define("operator/add", administrators, rosterRule[NewOperator], editRoster[NewOperator])
+	OperatorReplace  = define("operator/replace", administrators, rosterRule[NewKey], editRoster[NewKey])
+	OperatorRenew    = define("operator/renew", everyone, noApproval, operatorRenew)
+	OperatorSetRoles = define("operator/set-roles", administrators, rosterRule[NewRoles], editRoster[NewRoles])
+	OperatorRemove   = define("operator/remove", administrators, rosterRule[Removal], editRoster[Removal])
+	QuorumSet        = define("quorum/set", administrators, rosterRule[Quorum], editRoster[Quorum])
+	OperatorList     = define("operator/list", everyoneReads, noApproval, func(ctx context.Context, b *Backend, _ None) (Operators, error) { return listOperators(ctx, b) })
+	OperatorWhoami   = define("operator/whoami", everyoneReads, noApproval, func(ctx context.Context, _ *Backend, _ None) (access.Caller, error) { return callerOf(ctx), nil })
 )
 
 // The operations on requests that wait for a quorum.
 var (
-	ApprovalList = define("approval/list", func(ctx context.Context, b *Backend, _ None) (Approvals, error) {
+	ApprovalList = define("approval/list", everyoneReads, noApproval, func(ctx context.Context, b *Backend, _ None) (Approvals, error) {
 		waiting, err := b.access().Waiting(ctx)
 		return Approvals{waiting}, err
 	})
-	ApprovalShow = define("approval/show", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+	ApprovalShow = define("approval/show", everyoneReads, noApproval, func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
 		return b.access().Show(ctx, in.ID)
 	})
-	ApprovalApprove = define("approval/approve", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+	ApprovalApprove = define("approval/approve", administrators, noApproval, func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
 		return b.access().Approve(ctx, callerOf(ctx), in.ID)
 	})
-	ApprovalCancel = define("approval/cancel", func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
+	ApprovalCancel = define("approval/cancel", officers, noApproval, func(ctx context.Context, b *Backend, in ApprovalID) (access.Standing, error) {
 		return b.access().Cancel(ctx, callerOf(ctx), in.ID)
 	})
 )
@@ -141,12 +141,30 @@ func listOperators(ctx context.Context, b *Backend) (Operators, error) {
 		}
 	}
 	able, err := b.access().Approvers(ctx, roster, nil)
-	if out.Approvers = len(able); out.Approvers < out.Quorum {
+	out.Approvers = len(able)
+	if out.Approvers < out.Quorum {
 		out.Warnings = append(out.Warnings, fmt.Sprintf("only %d administrators can approve, and the quorum is %d; see 'epassca operator renew'", out.Approvers, out.Quorum))
 	} else if out.Approvers == out.Quorum && out.Quorum > 0 {
 		out.Warnings = append(out.Warnings, "the quorum needs every administrator, so one lost key would put it out of reach for good; add another")
 	}
 	return out, err
+}
+
+// operatorRenew needs no approval, since it gives nothing to anyone but the key's holder.
+func operatorRenew(ctx context.Context, b *Backend, in Renewal) (Operators, error) {
+	if in.Name != callerOf(ctx).Name {
+		if err := needAdministrator(ctx, "renewing another operator's certificate"); err != nil {
+			return Operators{}, err
+		}
+	}
+	return editRoster(ctx, b, in)
+}
+
+func rosterRule[In rosterRequest](v *visit, in In) (sensitivity, error) {
+	return sensitivity{exclusive: true, describe: func() ([]string, error) {
+		edit, _, err := v.access().Plan(v.ctx, in.editor())
+		return edit.Lines, err
+	}}, nil
 }
 
 func editRoster[In rosterRequest](ctx context.Context, b *Backend, in In) (Operators, error) {

@@ -8,12 +8,12 @@ import (
 
 // The operations on the registry of programs.
 var (
-	ProgramAdd         = define("program/add", programAdd)
-	ProgramList        = define("program/list", programList)
-	ProgramSet         = define("program/set", programSet)
-	ProgramDisable     = define("program/disable", programSwitch(true))
-	ProgramEnable      = define("program/enable", programSwitch(false))
-	ProgramReplaceKeys = define("program/replace-keys", programReplaceKeys)
+	ProgramAdd         = define("program/add", administrators, noApproval, programAdd)
+	ProgramList        = define("program/list", everyoneReads, noApproval, programList)
+	ProgramSet         = define("program/set", administrators, noApproval, programSet)
+	ProgramDisable     = define("program/disable", administrators, noApproval, programSwitch(true))
+	ProgramEnable      = define("program/enable", administrators, noApproval, programSwitch(false))
+	ProgramReplaceKeys = define("program/replace-keys", administrators, noApproval, programReplaceKeys)
 )
 
 // ProgramAddRequest registers a program.

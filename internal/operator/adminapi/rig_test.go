@@ -13,6 +13,7 @@ import (
 	"net/http/httptest"
 	"testing"
 
+	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/audit/auditlog"
 	"github.com/epassca/epassca/internal/base/fault"
@@ -31,9 +32,11 @@ type rig struct {
 	socket  *Client
 }
 
-func newRig(t *testing.T) *rig {
-	r := &rig{T: t, Fixture: catest.New(t)}
-	r.backend = &Backend{Config: r.Config, Store: r.Store, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler), Audit: auditlog.NewSealer(auditlog.Options{})}
+func newRig(t *testing.T, edits ...func(*ca.Options)) *rig {
+	r := &rig{T: t, Fixture: catest.New(t, edits...)}
+	r.Reopen(t) // takes any root token offline
+	r.backend = &Backend{Config: r.Config, Store: r.Store, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler)}
+	r.backend.Audit = auditlog.NewSealer(auditlog.Options{Store: r.Store, Witness: r.Config.Path(auditlog.WitnessFile)})
 	r.server = httptest.NewUnstartedServer(r.backend.Handler())
 	r.server.TLS = &tls.Config{ClientAuth: tls.RequestClientCert}
 	r.server.StartTLS()

@@ -14,7 +14,7 @@ import (
 )
 
 // Status reports on the whole appliance.
-var Status = define("status", status)
+var Status = define("status", everyoneDiagnoses, noApproval, status)
 
 // Health is the appliance's state.
 type Health struct {

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -11,9 +12,11 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit/auditlog"
 	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
+	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
 // board is a rig under a quorum of two of three.
@@ -22,8 +25,8 @@ type board struct {
 	one, two, three *person
 }
 
-func newBoard(t *testing.T) board {
-	r := newRig(t)
+func newBoard(t *testing.T, edits ...func(*ca.Options)) board {
+	r := newRig(t, edits...)
 	b := board{r, r.add("one", access.Administrator), r.add("two", access.Administrator), r.add("three", access.Administrator)}
 	r.must(r.try(r.socket, "quorum/set", Quorum{Approvals: 2}))
 	return b
@@ -62,6 +65,13 @@ func TestWhatNeedsApproval(t *testing.T) {
 	before, err := b.Store.Counts(t.Context())
 	b.must(err)
 
+	waited := map[string]bool{}
+	waits := func(b board, operation string, in any, shown string) {
+		if s := b.ask(operation, in); !strings.Contains(strings.Join(s.Lines, " "), shown) {
+			t.Errorf("%s is shown as %q, without %s", operation, s.Lines, shown)
+		}
+		waited[operation] = true
+	}
 	for _, c := range []struct {
 		operation string
 		in        any
@@ -85,10 +95,22 @@ func TestWhatNeedsApproval(t *testing.T) {
 		{"operator/remove", Removal{"two"}, "two"},
 		{"quorum/set", Quorum{}, "from 2 to 0"},
 	} {
-		if s := b.ask(c.operation, c.in); !strings.Contains(strings.Join(s.Lines, " "), c.shown) {
-			t.Errorf("%s is shown as %q, without %s", c.operation, s.Lines, c.shown)
+		waits(b, c.operation, c.in, c.shown)
+	}
+	// This appliance has a ceremony to cancel, and a damaged audit log.
+	offline := newBoard(t, func(o *ca.Options) { o.RootToken = softhsmtest.Open(t) })
+	rollover, err := offline.CA.RollIssuing(t.Context(), true)
+	b.must(err)
+	waits(offline, "ceremony/cancel", CeremonyID{rollover.Ceremony.ID}, rollover.Ceremony.ID)
+	b.must(os.WriteFile(offline.Config.Path(auditlog.WitnessFile), []byte("damage"), 0o600))
+	b.want(auditlog.ErrBroken.Code, offline.try(offline.socket, "audit/checkpoint", None{}))
+	waits(offline, "audit/resume", Resumption{"a snapshot"}, "a snapshot")
+	for name, op := range operations {
+		if !op.exempt && !waited[name] {
+			t.Errorf("%s has a rule for approval, but no request here that waits", name)
 		}
 	}
+
 	// These two are described, and so refused, before they could wait for approval.
 	b.want("unknown-ceremony", b.try(b.socket, "ceremony/cancel", CeremonyID{"abc"}))
 	b.want("audit-sound", b.try(b.socket, "audit/resume", Resumption{"a snapshot"}))
