@@ -10,10 +10,8 @@ import (
 	"math/big"
 	"time"
 
-	"golang.org/x/crypto/cryptobyte"
-	"golang.org/x/crypto/cryptobyte/asn1"
-
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -33,14 +31,12 @@ func midnight(t time.Time) time.Time { return t.UTC().Truncate(day) }
 // keyIdentifier follows method 1 of RFC 5280, section 4.2.1.2. SHA-1 only labels the key here, and a partner that
 // computes our identifier instead of copying it nearly always does so this way.
 func keyIdentifier(pub crypto.PublicKey) ([]byte, error) {
-	der, err := x509.MarshalPKIXPublicKey(pub)
+	spki, err := x509.MarshalPKIXPublicKey(pub)
 	if err != nil {
 		return nil, err
 	}
-	input := cryptobyte.String(der)
-	var info cryptobyte.String
-	var key []byte
-	if !input.ReadASN1(&info, asn1.SEQUENCE) || !info.SkipASN1(asn1.SEQUENCE) || !info.ReadASN1BitStringAsBytes(&key) {
+	key := der.KeyBits(spki)
+	if key == nil {
 		return nil, errors.New("malformed public key")
 	}
 	sum := sha1.Sum(key)

@@ -8,9 +8,7 @@ import (
 	"encoding/asn1"
 	"fmt"
 
-	"golang.org/x/crypto/cryptobyte"
-	tag "golang.org/x/crypto/cryptobyte/asn1"
-
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -37,14 +35,8 @@ func (a *Authority) repository(issuer string) pkix.Extension {
 }
 
 func repositoryAt(url string) pkix.Extension {
-	var b cryptobyte.Builder
-	b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
-			b.AddASN1ObjectIdentifier(oidCARepository)
-			b.AddASN1(tag.Tag(6).ContextSpecific(), func(b *cryptobyte.Builder) { b.AddBytes([]byte(url)) })
-		})
-	})
-	return pkix.Extension{Id: oidSubjectInfoAccess, Value: b.BytesOrPanic()}
+	access := der.Sequence(der.OID(oidCARepository), der.Element(der.Primitive(6), []byte(url)))
+	return pkix.Extension{Id: oidSubjectInfoAccess, Value: der.Sequence(access)}
 }
 
 // rootItem drafts a self-signed root. It also returns the root as it will be, to draft further items with.

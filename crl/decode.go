@@ -1,13 +1,15 @@
 package crl
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/crlcodec"
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -17,57 +19,39 @@ import (
 var errMalformed = errors.New("the CRL is malformed")
 
 // split returns the parts of a CRL.
-func split(der cryptobyte.String) (tbs, entries cryptobyte.String, signature []byte, err error) {
-	var outer, fields cryptobyte.String
-	ok := der.ReadASN1(&outer, tag.SEQUENCE) && der.Empty() && outer.ReadASN1Element(&tbs, tag.SEQUENCE) &&
-		outer.SkipASN1(tag.SEQUENCE) && outer.ReadASN1BitStringAsBytes(&signature) && outer.Empty()
-	if body := tbs; ok {
-		ok = body.ReadASN1(&fields, tag.SEQUENCE)
+func split(in cryptobyte.String) (c crlcodec.Own, signature []byte, err error) {
+	if !c.Read(&in) || !in.Empty() ||
+		!c.Trailer.SkipASN1(tag.SEQUENCE) || !c.Trailer.ReadASN1BitStringAsBytes(&signature) || !c.Trailer.Empty() {
+		return crlcodec.Own{}, nil, errMalformed
 	}
-	for range 5 { // version, algorithm, issuer and the two times
-		ok = ok && fields.ReadAnyASN1(new(cryptobyte.String), new(tag.Tag))
-	}
-	if !ok || !fields.ReadOptionalASN1(&entries, nil, tag.SEQUENCE) {
-		return nil, nil, nil, errMalformed
-	}
-	return tbs, entries, signature, nil
+	return c, signature, nil
 }
 
 // check requires that a finished CRL holds all its entries and verifies under its issuer's certificate.
-func (h header) check(der []byte) error {
-	tbs, entries, signature, err := split(der)
+func (h header) check(finished []byte) error {
+	c, signature, err := split(finished)
 	if err != nil {
 		return err
 	}
-	found := 0
-	for entries.SkipASN1(tag.SEQUENCE) {
-		found++
-	}
-	if !entries.Empty() || found != h.Entries {
+	if found, ok := c.Count(); !ok || found != h.Entries {
 		return fmt.Errorf("the CRL has %d readable entries, not %d", found, h.Entries)
 	}
-	return signing.Verify(h.issuer.PublicKey, tbs, signature)
+	return signing.Verify(h.issuer.PublicKey, c.TBS, signature)
 }
 
 // First calls visit for the CRL's first n entries.
 func (f *File) First(n int, visit func(store.Serial, store.Revocation)) error {
-	_, entries, _, err := split(f.DER)
-	for ; n > 0 && !entries.Empty(); n-- {
-		var entry cryptobyte.String
-		var serial []byte
-		var r store.Revocation
-		ok := entries.ReadASN1(&entry, tag.SEQUENCE) && entry.ReadASN1Integer(&serial)
-		readTime := entry.ReadASN1GeneralizedTime
-		if entry.PeekASN1Tag(tag.UTCTime) {
-			readTime = entry.ReadASN1UTCTime
-		}
-		if !ok || !readTime(&r.At) {
+	c, _, err := split(f.DER)
+	for ; n > 0 && !c.Entries.Empty(); n-- {
+		var e crlcodec.Entry
+		var at time.Time
+		if !e.Read(&c.Entries, func(der.Extension) bool { return true }) || e.Serial[0] >= 0x80 || !der.ReadTime(&e.Date, &at) {
 			return errMalformed
 		}
-		if reason, ok := bytes.CutPrefix(entry, []byte(reasonExtension)); ok && len(reason) == 1 {
-			r.Reason = int(reason[0])
+		if len(e.Serial) > 1 && e.Serial[0] == 0 { // a store.Serial has no octet for the sign
+			e.Serial = e.Serial[1:]
 		}
-		visit(store.Serial(serial), r)
+		visit(store.Serial(e.Serial), store.Revocation{At: at, Reason: e.Reason})
 	}
 	return err
 }

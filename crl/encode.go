@@ -4,11 +4,11 @@ import (
 	"crypto"
 	"crypto/x509"
 	"encoding/asn1"
-	"time"
 
-	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/crlcodec"
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
@@ -38,14 +38,6 @@ func newList(expected int) *list {
 	return &list{buf: make([]byte, room, 2*room+expected*maxEntry), linted: room}
 }
 
-// appendTime follows RFC 5280, section 5.1.2.4.
-func appendTime(b []byte, t time.Time) []byte {
-	if t.Year() < 2050 {
-		return t.UTC().AppendFormat(append(b, byte(tag.UTCTime), 13), "060102150405Z")
-	}
-	return t.UTC().AppendFormat(append(b, byte(tag.GeneralizedTime), 15), "20060102150405Z")
-}
-
 // reasonExtension is crlEntryExtensions holding a reasonCode, all but the last byte.
 const reasonExtension = "\x30\x0c\x30\x0a\x06\x03\x55\x1d\x15\x04\x03\x0a\x01"
 
@@ -58,14 +50,15 @@ func (l *list) add(serial store.Serial, r store.Revocation) {
 		b[start+3]++
 		b = append(b, 0)
 	}
-	b = appendTime(append(b, serial...), r.At)
+	b = der.AppendTime(append(b, serial...), r.At)
 	// RFC 5280, section 5.3.1: leave the extension out rather than say "unspecified".
 	if r.Reason != 0 {
 		b = append(append(b, reasonExtension...), byte(r.Reason))
 	}
 	b[start+1] = byte(len(b) - start - 2)
 	l.buf = b
-	if l.entries++; l.entries <= lintedEntries {
+	l.entries++
+	if l.entries <= lintedEntries {
 		l.linted = len(b)
 	}
 }
@@ -82,59 +75,42 @@ type header struct {
 }
 
 var (
-	oidAuthorityKeyID           = asn1.ObjectIdentifier{2, 5, 29, 35}
-	oidNumber                   = asn1.ObjectIdentifier{2, 5, 29, 20}
-	oidDeltaIndicator           = asn1.ObjectIdentifier{2, 5, 29, 27}
-	oidIssuingDistributionPoint = asn1.ObjectIdentifier{2, 5, 29, 28}
-	oidFreshest                 = asn1.ObjectIdentifier{2, 5, 29, 46}
+	oidAuthorityKeyID = asn1.ObjectIdentifier{2, 5, 29, 35}
+	oidNumber         = asn1.ObjectIdentifier{2, 5, 29, 20}
+	oidFreshest       = asn1.ObjectIdentifier{2, 5, 29, 46}
 )
 
-type builder = cryptobyte.Builder
-
-func context0(b *builder, f func(*builder)) { b.AddASN1(tag.Tag(0).ContextSpecific().Constructed(), f) }
-
-func primitive(b *builder, n tag.Tag, value []byte) {
-	b.AddASN1(n.ContextSpecific(), func(b *builder) { b.AddBytes(value) })
-}
-
-func distributionPoint(b *builder, url string) {
-	context0(b, func(b *builder) { context0(b, func(b *builder) { primitive(b, 6, []byte(url)) }) })
-}
-
-func extension(b *builder, id asn1.ObjectIdentifier, critical bool, value func(*builder)) {
-	b.AddASN1(tag.SEQUENCE, func(b *builder) {
-		b.AddASN1ObjectIdentifier(id)
-		if critical {
-			b.AddASN1Boolean(true)
-		}
-		b.AddASN1(tag.OCTET_STRING, value)
-	})
-}
-
-func sequence(f func(*builder)) func(*builder) {
-	return func(b *builder) { b.AddASN1(tag.SEQUENCE, f) }
+// distributionPoint returns the field of that name, holding a fullName of one URL.
+func distributionPoint(url string) []byte {
+	return der.Element(der.Constructed(0), der.Element(der.Constructed(0), der.Element(der.Primitive(6), []byte(url))))
 }
 
 // extensions follows RFC 5280, sections 5.2.1 and 5.2.3 to 5.2.6.
-func (h header) extensions(b *builder) {
-	extension(b, oidAuthorityKeyID, false, sequence(func(b *builder) { primitive(b, 0, h.issuer.SubjectKeyId) }))
-	extension(b, oidNumber, false, func(b *builder) { b.AddASN1Uint64(h.Number) })
+func (h header) extensions() []byte {
+	all := make([][]byte, 0, 5)
+	add := func(id asn1.ObjectIdentifier, critical bool, value []byte) {
+		var flag []byte
+		if critical {
+			flag = der.Element(tag.BOOLEAN, []byte{0xff})
+		}
+		all = append(all, der.Sequence(der.OID(id), flag, der.Element(tag.OCTET_STRING, value)))
+	}
+	add(oidAuthorityKeyID, false, der.Sequence(der.Element(der.Primitive(0), h.issuer.SubjectKeyId)))
+	add(oidNumber, false, der.Uint(tag.INTEGER, h.Number))
 	if h.Base != 0 {
-		extension(b, oidDeltaIndicator, true, func(b *builder) { b.AddASN1Uint64(h.Base) })
+		add(crlcodec.OIDDeltaIndicator, true, der.Uint(tag.INTEGER, h.Base))
 	}
 	if h.point != "" {
-		extension(b, oidIssuingDistributionPoint, true, sequence(func(b *builder) {
-			distributionPoint(b, h.point)
-			only := tag.Tag(1) // onlyContainsUserCerts
-			if h.onlyCAs {
-				only = 2
-			}
-			primitive(b, only, []byte{0xff})
-		}))
+		only := der.Primitive(1) // onlyContainsUserCerts
+		if h.onlyCAs {
+			only = der.Primitive(2)
+		}
+		add(crlcodec.OIDIssuingDistributionPoint, true, der.Sequence(distributionPoint(h.point), der.Element(only, []byte{0xff})))
 	}
 	if h.freshest != "" {
-		extension(b, oidFreshest, false, sequence(sequence(func(b *builder) { distributionPoint(b, h.freshest) })))
+		add(oidFreshest, false, der.Sequence(der.Sequence(distributionPoint(h.freshest))))
 	}
+	return der.Element(der.Constructed(0), der.Sequence(all...))
 }
 
 // frame is DER that grows at both ends. It is buf[start:].
@@ -152,16 +128,7 @@ func (f *frame) prepend(b []byte) {
 
 // wrap makes the content a SEQUENCE.
 func (f *frame) wrap() {
-	n, end := len(f.bytes()), f.start
-	if n < 0x80 {
-		f.prepend([]byte{byte(n)})
-	} else {
-		for ; n > 0; n >>= 8 {
-			f.prepend([]byte{byte(n)})
-		}
-		f.prepend([]byte{0x80 | byte(end-f.start)})
-	}
-	f.prepend([]byte{byte(tag.SEQUENCE)})
+	f.prepend(der.AppendHeader(make([]byte, 0, der.MaxHeader), tag.SEQUENCE, len(f.bytes())))
 }
 
 // toBeSigned turns a list's buffer into a TBSCertList.
@@ -176,10 +143,8 @@ func (h header) toBeSigned(buf []byte) (*frame, error) {
 		f.wrap()
 	}
 	head := append([]byte{byte(tag.INTEGER), 1, 1}, scheme.Identifier...)
-	f.prepend(appendTime(appendTime(append(head, h.issuer.RawSubject...), h.ThisUpdate), h.NextUpdate))
-	var tail builder
-	context0(&tail, sequence(h.extensions))
-	f.buf = append(f.buf, tail.BytesOrPanic()...)
+	f.prepend(der.AppendTime(der.AppendTime(append(head, h.issuer.RawSubject...), h.ThisUpdate), h.NextUpdate))
+	f.buf = append(f.buf, h.extensions()...)
 	f.wrap()
 	return f, nil
 }
@@ -190,11 +155,11 @@ func (h header) draft(l *list) (*frame, error) {
 	if err != nil {
 		return nil, err
 	}
-	der, err := signing.Blank(h.issuer.PublicKey, specimen.bytes())
+	blank, err := signing.Blank(h.issuer.PublicKey, specimen.bytes())
 	if err != nil {
 		return nil, err
 	}
-	if err := lint.CRL(der); err != nil {
+	if err := lint.CRL(blank); err != nil {
 		return nil, err
 	}
 	return h.toBeSigned(l.buf)
@@ -210,10 +175,7 @@ func (f *frame) sign(key crypto.Signer) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	var tail builder
-	tail.AddBytes(scheme.Identifier)
-	tail.AddASN1BitString(signature)
-	f.buf = append(f.buf, tail.BytesOrPanic()...)
+	f.buf = append(append(f.buf, scheme.Identifier...), der.BitString(signature)...)
 	f.wrap()
 	return f.bytes(), nil
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/pki/crlcodec"
 	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/testkit/catest"
@@ -226,11 +227,11 @@ func TestScopeExtensions(t *testing.T) {
 			}
 			var base int64
 			switch {
-			case e.Id.Equal(oidIssuingDistributionPoint) && e.Critical:
+			case e.Id.Equal(crlcodec.OIDIssuingDistributionPoint) && e.Critical:
 				_, err := asn1.Unmarshal(e.Value, &point)
 				must(t, err)
 				got += string(point.Name.Full[0].Bytes) + map[[2]bool]string{{true, false}: " users", {false, true}: " CAs"}[[2]bool{point.Users, point.CAs}]
-			case e.Id.Equal(oidDeltaIndicator) && e.Critical:
+			case e.Id.Equal(crlcodec.OIDDeltaIndicator) && e.Critical:
 				_, err := asn1.Unmarshal(e.Value, &base)
 				must(t, err)
 				got += fmt.Sprint("base ", base)

@@ -3,7 +3,6 @@ package crlreplay
 import (
 	"bytes"
 	"crypto/x509"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"os"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/crlcodec"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
@@ -78,48 +78,25 @@ func filesAt(p string) (files []string, err error) {
 
 var errLayout = errors.New("its fields are not those of our CRLs")
 
-// parse follows RFC 5280, section 5.1. Our CRLs have all the optional fields, but for an empty list of entries.
+// parse reads all of a CRL but its entries, which it only counts.
 func parse(der []byte) (*CRL, error) {
-	input := cryptobyte.String(der)
-	var outer, tbs, fields, entries cryptobyte.String
-	if !input.ReadASN1(&outer, tag.SEQUENCE) || !outer.ReadASN1Element(&tbs, tag.SEQUENCE) {
+	in := cryptobyte.String(der)
+	var parts crlcodec.Own
+	if !parts.Read(&in) {
 		return nil, errLayout
 	}
-	c := &CRL{tbs: tbs, stored: store.CRL{DER: der, Size: len(der)}}
-	ok := tbs.ReadASN1(&fields, tag.SEQUENCE)
-	all := fields
-	for range 5 { // version, algorithm, issuer and the two times
-		ok = ok && fields.ReadAnyASN1(new(cryptobyte.String), new(tag.Tag))
-	}
-	before := all[:len(all)-len(fields)]
-	if !ok || !fields.ReadOptionalASN1(&entries, nil, tag.SEQUENCE) {
-		return nil, errLayout
-	}
-	for entries.SkipASN1(tag.SEQUENCE) {
-		c.stored.Entries++
-	}
-	var b cryptobyte.Builder
-	b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddASN1(tag.SEQUENCE, func(b *cryptobyte.Builder) { b.AddBytes(slices.Concat(before, fields)) })
-		b.AddBytes(outer)
-	})
-	short, err := b.Bytes()
+	header, err := x509.ParseRevocationList(parts.WithoutEntries())
 	if err != nil {
 		return nil, err
 	}
-	if c.header, err = x509.ParseRevocationList(short); err != nil {
-		return nil, err
-	} else if !entries.Empty() || c.header.Number == nil || !c.header.Number.IsInt64() || c.header.Number.Sign() <= 0 || c.header.RevokedCertificateEntries != nil {
+	entries, ok := parts.Count()
+	if !ok || header.Number == nil || !header.Number.IsInt64() || header.Number.Sign() <= 0 || header.RevokedCertificateEntries != nil {
 		return nil, errLayout
 	}
+	c := &CRL{header: header, tbs: parts.TBS, stored: store.CRL{DER: der, Size: len(der), Entries: entries}}
 	c.stored.Number, c.stored.ThisUpdate, c.stored.NextUpdate = c.header.Number.Uint64(), c.header.ThisUpdate, c.header.NextUpdate
 	return c, nil
 }
-
-var (
-	oidDeltaIndicator           = asn1.ObjectIdentifier{2, 5, 29, 27}
-	oidIssuingDistributionPoint = asn1.ObjectIdentifier{2, 5, 29, 28}
-)
 
 // identify checks the signature, and then works out which of the issuer's CRLs this is.
 func (c *CRL) identify(issuers []*ca.Issuer) error {
@@ -138,17 +115,19 @@ func (c *CRL) identify(issuers []*ca.Issuer) error {
 	scope := ca.FullCRL
 	for _, e := range c.header.Extensions {
 		switch value := cryptobyte.String(e.Value); {
-		case e.Id.Equal(oidDeltaIndicator): // RFC 5280, section 5.2.4
-			if scope = ca.DeltaCRL; !value.ReadASN1Integer(&c.stored.Base) {
+		case e.Id.Equal(crlcodec.OIDDeltaIndicator): // RFC 5280, section 5.2.4
+			scope = ca.DeltaCRL
+			if !value.ReadASN1Integer(&c.stored.Base) {
 				return fmt.Errorf("%s: %w", c.path, errLayout)
 			}
-		case e.Id.Equal(oidIssuingDistributionPoint): // RFC 5280, section 5.2.5
+		case e.Id.Equal(crlcodec.OIDIssuingDistributionPoint): // RFC 5280, section 5.2.5
 			for range 4 { // the extension, its distributionPoint, that one's fullName, and the URL
 				inner := value
 				inner.ReadAnyASN1(&value, new(tag.Tag))
 			}
 			scope = strings.TrimPrefix(strings.TrimSuffix(path.Base(string(value)), ".crl"), ca.CRLName(c.issuer.Name, ""))
-			if c.partition, _ = strconv.Atoi(strings.TrimPrefix(scope, "p")); scope == ca.ARL {
+			c.partition, _ = strconv.Atoi(strings.TrimPrefix(scope, "p"))
+			if scope == ca.ARL {
 				c.partition = ca.ARLPartition
 			} else if c.partition < 0 || scope != ca.PartitionCRL(c.partition) {
 				return fmt.Errorf("%s: %w", c.path, errLayout)

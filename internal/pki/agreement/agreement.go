@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -14,8 +15,11 @@ import (
 	"slices"
 	"strings"
 
+	tag "golang.org/x/crypto/cryptobyte/asn1"
+
 	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/base/tomlfile"
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // The limits on an agreement.
@@ -169,35 +173,31 @@ func checkMappings(mappings []mapping) error {
 // Extensions returns the policy and name extensions of the cross-certificate.
 func (a *Agreement) Extensions() []pkix.Extension {
 	t := a.terms
-	extensions := []pkix.Extension{extension(oidPolicies, t.Critical.Policies, sequence(func(b *builder) {
-		for _, oid := range a.Policies {
-			sequence(func(b *builder) { addOID(b, oid) })(b)
-		}
-	}))}
-	if len(t.Map) > 0 {
-		extensions = append(extensions, extension(oidPolicyMappings, t.Critical.PolicyMappings, sequence(func(b *builder) {
-			for _, m := range t.Map {
-				sequence(func(b *builder) { addOID(b, m.Ours); addOID(b, m.Theirs) })(b)
-			}
-		})))
+	var extensions []pkix.Extension
+	add := func(id asn1.ObjectIdentifier, critical bool, value []byte) {
+		extensions = append(extensions, pkix.Extension{Id: id, Critical: critical, Value: value})
+	}
+	var policies, mappings [][]byte
+	for _, oid := range a.Policies {
+		policies = append(policies, der.Sequence(encodeOID(oid)))
+	}
+	for _, m := range t.Map {
+		mappings = append(mappings, der.Sequence(encodeOID(m.Ours), encodeOID(m.Theirs)))
+	}
+	add(oidPolicies, t.Critical.Policies, der.Sequence(policies...))
+	if len(mappings) > 0 {
+		add(oidPolicyMappings, t.Critical.PolicyMappings, der.Sequence(mappings...))
 	}
 	// RFC 5280, section 4.2.1.11, forbids an empty one.
 	if t.RequireExplicitPolicy != nil || t.InhibitPolicyMapping != nil {
-		extensions = append(extensions, extension(oidPolicyConstraints, t.Critical.PolicyConstraints, sequence(func(b *builder) {
-			for n, skip := range []*int{t.RequireExplicitPolicy, t.InhibitPolicyMapping} {
-				if skip != nil {
-					b.AddASN1Int64WithTag(int64(*skip), primitive(n))
-				}
-			}
-		})))
+		add(oidPolicyConstraints, t.Critical.PolicyConstraints,
+			der.Sequence(skipCerts(der.Primitive(0), t.RequireExplicitPolicy), skipCerts(der.Primitive(1), t.InhibitPolicyMapping)))
 	}
-	if skip := t.InhibitAnyPolicy; skip != nil {
-		extensions = append(extensions, extension(oidInhibitAnyPolicy, t.Critical.InhibitAnyPolicy, func(b *builder) { b.AddASN1Int64(int64(*skip)) }))
+	if t.InhibitAnyPolicy != nil {
+		add(oidInhibitAnyPolicy, t.Critical.InhibitAnyPolicy, skipCerts(tag.INTEGER, t.InhibitAnyPolicy))
 	}
-	return append(extensions, extension(oidNameConstraints, t.Critical.NameConstraints, sequence(func(b *builder) {
-		addSubtrees(b, 0, a.permitted)
-		addSubtrees(b, 1, a.excluded)
-	})))
+	add(oidNameConstraints, t.Critical.NameConstraints, encodeConstraints(a.permitted, a.excluded))
+	return extensions
 }
 
 // Waived lists the lints that a cross-certificate need not pass. The partner's name is the partner's to get right,

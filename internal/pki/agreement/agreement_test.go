@@ -51,7 +51,7 @@ func FuzzSubtree(f *testing.F) {
 		if err != nil {
 			return
 		}
-		lists, ok := readConstraints(encode(sequence(func(b *builder) { addSubtrees(b, 1, []subtree{s}) })))
+		lists, ok := readConstraints(encodeConstraints(nil, []subtree{s}))
 		if !ok || len(lists[0]) != 0 || !lists[1][0].equal(s) {
 			t.Fatalf("%q did not survive encoding", text)
 		}

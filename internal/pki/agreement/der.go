@@ -2,11 +2,11 @@ package agreement
 
 import (
 	"crypto/x509"
-	"crypto/x509/pkix"
 	"encoding/asn1"
 
-	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // crypto/x509 writes none of these extensions in full.
@@ -18,41 +18,28 @@ var (
 	oidInhibitAnyPolicy  = asn1.ObjectIdentifier{2, 5, 29, 54}
 )
 
-type builder = cryptobyte.Builder
-
-func primitive(n int) tag.Tag   { return tag.Tag(n).ContextSpecific() }
-func constructed(n int) tag.Tag { return primitive(n).Constructed() }
-
-func sequence(f func(*builder)) func(*builder) {
-	return func(b *builder) { b.AddASN1(tag.SEQUENCE, f) }
-}
-
-func addElement(b *builder, t tag.Tag, content []byte) {
-	b.AddASN1(t, func(b *builder) { b.AddBytes(content) })
-}
-
-func addOID(b *builder, oid x509.OID) {
+func encodeOID(oid x509.OID) []byte {
 	content, _ := oid.MarshalBinary() // never fails
-	addElement(b, tag.OBJECT_IDENTIFIER, content)
+	return der.Element(tag.OBJECT_IDENTIFIER, content)
 }
 
-func encode(f func(*builder)) []byte {
-	var b builder
-	f(&b)
-	return b.BytesOrPanic()
+// optional returns content under the tag [n], or nothing if content is nil.
+func optional(n tag.Tag, content []byte) []byte {
+	if content == nil {
+		return nil
+	}
+	return der.Element(der.Constructed(n), content)
 }
 
-func extension(id asn1.ObjectIdentifier, critical bool, value func(*builder)) pkix.Extension {
-	return pkix.Extension{Id: id, Critical: critical, Value: encode(value)}
+// skipCerts returns a count of certificates under t, or nothing if there is no limit.
+func skipCerts(t tag.Tag, count *int) []byte {
+	if count == nil {
+		return nil
+	}
+	return der.Uint(t, uint64(*count))
 }
 
 // Pair returns the CertificatePair of RFC 4523, section 2.3. Either certificate may be nil.
 func Pair(issuedToUs, issuedByUs []byte) []byte {
-	return encode(sequence(func(b *builder) {
-		for n, der := range [][]byte{issuedToUs, issuedByUs} {
-			if der != nil {
-				addElement(b, constructed(n), der)
-			}
-		}
-	}))
+	return der.Sequence(optional(0, issuedToUs), optional(1, issuedByUs))
 }

@@ -16,6 +16,7 @@ import (
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 	"golang.org/x/net/idna"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -26,12 +27,12 @@ type subtree struct {
 }
 
 var (
-	tagOther     = constructed(0)
-	tagEmail     = primitive(1)
-	tagDNS       = primitive(2)
-	tagDirectory = constructed(4)
-	tagURI       = primitive(6)
-	tagIP        = primitive(7)
+	tagOther     = der.Constructed(0)
+	tagEmail     = der.Primitive(1)
+	tagDNS       = der.Primitive(2)
+	tagDirectory = der.Constructed(4)
+	tagURI       = der.Primitive(6)
+	tagIP        = der.Primitive(7)
 
 	// oidUPN is Microsoft's user principal name, an otherName that smart cards carry.
 	oidUPN = asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 311, 20, 2, 3}
@@ -101,7 +102,8 @@ func hostSubtree(host string) subtree {
 
 func parseSubtree(text string) (s subtree, err error) {
 	kind, value, _ := strings.Cut(text, ":")
-	switch value = strings.TrimSpace(value); strings.ToLower(strings.TrimSpace(kind)) {
+	value = strings.TrimSpace(value)
+	switch strings.ToLower(strings.TrimSpace(kind)) {
 	case "dn":
 		s.tag = tagDirectory
 		s.value, err = dn.Parse(value)
@@ -113,7 +115,8 @@ func parseSubtree(text string) (s subtree, err error) {
 		}
 		return network(prefix), nil
 	case "dns":
-		if s.tag = tagDNS; value == "*" {
+		s.tag = tagDNS
+		if value == "*" {
 			return s, nil // every name ends with the empty one
 		}
 		value, err = domain(value, false)
@@ -128,10 +131,8 @@ func parseSubtree(text string) (s subtree, err error) {
 		if value, err = mailbox(value); err == nil && !strings.Contains(value, "@") && value[0] != '.' {
 			value = "@" + value
 		}
-		return subtree{tagOther, encode(func(b *builder) {
-			b.AddASN1ObjectIdentifier(oidUPN)
-			b.AddASN1(constructed(0), func(b *builder) { addElement(b, tag.UTF8String, []byte(value)) })
-		})}, err
+		name := der.Element(der.Constructed(0), der.Element(tag.UTF8String, []byte(value)))
+		return subtree{tagOther, append(der.OID(oidUPN), name...)}, err
 	case "x400", "edi", "rid":
 		err = errors.New("RFC 5280, section 4.2.1.10, tells CAs not to constrain this form of name")
 	default:
@@ -161,33 +162,33 @@ func (s subtree) String() string {
 		var id asn1.ObjectIdentifier
 		var wrapped, name cryptobyte.String
 		in := cryptobyte.String(s.value)
-		if in.ReadASN1ObjectIdentifier(&id) && id.Equal(oidUPN) && in.ReadASN1(&wrapped, constructed(0)) && wrapped.ReadASN1(&name, tag.UTF8String) {
+		if in.ReadASN1ObjectIdentifier(&id) && id.Equal(oidUPN) && in.ReadASN1(&wrapped, der.Constructed(0)) && wrapped.ReadASN1(&name, tag.UTF8String) {
 			return "upn:" + string(name)
 		}
 	}
 	return fmt.Sprintf("other:%02x%x", uint8(s.tag), s.value)
 }
 
-func addSubtrees(b *builder, n int, subtrees []subtree) {
-	if len(subtrees) == 0 {
-		return
-	}
-	b.AddASN1(constructed(n), func(b *builder) {
+// encodeConstraints returns NameConstraints. An empty list is left out.
+func encodeConstraints(permitted, excluded []subtree) []byte {
+	var lists [2][]byte
+	for n, subtrees := range [][]subtree{permitted, excluded} {
 		for _, s := range subtrees {
-			sequence(func(b *builder) { addElement(b, s.tag, s.value) })(b)
+			lists[n] = append(lists[n], der.Sequence(der.Element(s.tag, s.value))...)
 		}
-	})
+	}
+	return der.Sequence(optional(0, lists[0]), optional(1, lists[1]))
 }
 
 // readConstraints returns the permitted and the excluded subtrees.
-func readConstraints(der cryptobyte.String) (lists [2][]subtree, ok bool) {
-	var body cryptobyte.String
-	if !der.ReadASN1(&body, tag.SEQUENCE) || !der.Empty() {
+func readConstraints(value []byte) (lists [2][]subtree, ok bool) {
+	body, ok := der.Whole(value, tag.SEQUENCE)
+	if !ok {
 		return lists, false
 	}
 	for n := range lists {
 		var list cryptobyte.String
-		if !body.ReadOptionalASN1(&list, nil, constructed(n)) {
+		if !body.ReadOptionalASN1(&list, nil, der.Constructed(tag.Tag(n))) {
 			return lists, false
 		}
 		for !list.Empty() {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/sigcheck"
 )
@@ -67,29 +68,29 @@ func (c *Certificate) String() string {
 
 func (c *Certificate) selfIssued() bool { return c.subjectKey == c.issuerKey }
 
-func parseCertificate(der []byte) (*Certificate, error) {
-	if len(der) > maxCertificateSize {
+func parseCertificate(raw []byte) (*Certificate, error) {
+	if len(raw) > maxCertificateSize {
 		return nil, fmt.Errorf("it is larger than %d bytes", maxCertificateSize)
 	}
 	c := &Certificate{
-		Raw: der, id: sha256.Sum256(der), usage: anyUsage,
+		Raw: raw, id: sha256.Sum256(raw), usage: anyUsage,
 		maxPathLen: unlimited, requireExplicit: unlimited, inhibitMapping: unlimited, inhibitAny: unlimited,
 	}
-	outer, ok := whole(der, asn1.SEQUENCE)
+	outer, ok := der.Whole(raw, asn1.SEQUENCE)
 	if !ok || !c.signed.Read(&outer) || !outer.Empty() {
 		return nil, errEncoding
 	}
-	in, _ := whole(c.signed.TBS, asn1.SEQUENCE)
-	if !in.ReadOptionalASN1Integer(&c.version, constructed(0), 0) || c.version < 0 || c.version > 2 {
+	in, _ := der.Whole(c.signed.TBS, asn1.SEQUENCE)
+	if !in.ReadOptionalASN1Integer(&c.version, der.Constructed(0), 0) || c.version < 0 || c.version > 2 {
 		return nil, errEncoding
 	}
 	c.version++
 	var algorithm, validity cryptobyte.String
-	if c.serial, ok = readSerial(&in); !ok || !in.ReadASN1Element(&algorithm, asn1.SEQUENCE) ||
+	if c.serial, ok = der.ReadSerial(&in); !ok || !in.ReadASN1Element(&algorithm, asn1.SEQUENCE) ||
 		!readName(&in, &c.Issuer, &c.issuerKey) || !in.ReadASN1(&validity, asn1.SEQUENCE) ||
-		!readTime(&validity, &c.NotBefore) || !readTime(&validity, &c.NotAfter) || !validity.Empty() ||
+		!der.ReadTime(&validity, &c.NotBefore) || !der.ReadTime(&validity, &c.NotAfter) || !validity.Empty() ||
 		!readName(&in, &c.Subject, &c.subjectKey) || !in.ReadASN1Element((*cryptobyte.String)(&c.publicKey), asn1.SEQUENCE) ||
-		!in.SkipOptionalASN1(primitive(1)) || !in.SkipOptionalASN1(primitive(2)) { // the unique identifiers
+		!in.SkipOptionalASN1(der.Primitive(1)) || !in.SkipOptionalASN1(der.Primitive(2)) { // the unique identifiers
 		return nil, errEncoding
 	}
 	switch {
@@ -113,22 +114,22 @@ func parseCertificate(der []byte) (*Certificate, error) {
 		c.names = append(c.names, generalName{form: formEmail, value: address})
 	}
 	var err error
-	if c.unknownCritical, err = readExtensions(in, constructed(3), c.readExtension); err != nil {
+	if c.unknownCritical, err = readExtensions(in, der.Constructed(3), c.readExtension); err != nil {
 		return nil, err
 	}
 	return c, nil
 }
 
-func (c *Certificate) readExtension(e extension) (known, ok bool) {
-	in := e.value
-	fields, isSequence := whole(in, asn1.SEQUENCE)
-	switch string(e.oid) {
+func (c *Certificate) readExtension(e der.Extension) (known, ok bool) {
+	in := e.Value
+	fields, isSequence := der.Whole(in, asn1.SEQUENCE)
+	switch string(e.OID) {
 	case oidBasicConstraints:
 		ok = isSequence && readFlag(&fields, asn1.BOOLEAN, &c.isCA) && readCount(&fields, asn1.INTEGER, &c.maxPathLen) && fields.Empty()
 	case oidKeyUsage:
 		ok = !in.Empty() && readBits(&in, asn1.BIT_STRING, &c.usage) && in.Empty()
 	case oidSubjectKeyID:
-		c.keyID, ok = whole(in, asn1.OCTET_STRING)
+		c.keyID, ok = der.Whole(in, asn1.OCTET_STRING)
 	case oidAuthorityKeyID:
 		c.authorityKeyID, ok = readAuthorityKeyID(in), true
 	case oidSubjectAltName:
@@ -156,7 +157,7 @@ func (c *Certificate) readExtension(e extension) (known, ok bool) {
 			return true
 		})
 	case oidPolicyConstraints:
-		ok = isSequence && readCount(&fields, primitive(0), &c.requireExplicit) && readCount(&fields, primitive(1), &c.inhibitMapping) && fields.Empty()
+		ok = isSequence && readCount(&fields, der.Primitive(0), &c.requireExplicit) && readCount(&fields, der.Primitive(1), &c.inhibitMapping) && fields.Empty()
 	case oidInhibitAnyPolicy:
 		ok = !in.Empty() && readCount(&in, asn1.INTEGER, &c.inhibitAny) && in.Empty()
 	case oidCRLPoints:

@@ -9,6 +9,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 var (
@@ -29,13 +31,13 @@ func (nc *nameConstraints) read(in cryptobyte.String) bool {
 	for i, list := range []*[]subtree{&nc.permitted, &nc.excluded} {
 		var subtrees, fields cryptobyte.String
 		var present bool
-		if !in.ReadOptionalASN1(&subtrees, &present, constructed(asn1.Tag(i))) || (present && subtrees.Empty()) {
+		if !in.ReadOptionalASN1(&subtrees, &present, der.Constructed(asn1.Tag(i))) || (present && subtrees.Empty()) {
 			return false
 		}
 		for !subtrees.Empty() {
 			var s subtree
 			minimum := 0
-			if !subtrees.ReadASN1(&fields, asn1.SEQUENCE) || !s.read(&fields) || !readCount(&fields, primitive(0), &minimum) {
+			if !subtrees.ReadASN1(&fields, asn1.SEQUENCE) || !s.read(&fields) || !readCount(&fields, der.Primitive(0), &minimum) {
 				return false
 			}
 			s.bounded = minimum != 0 || !fields.Empty()

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/crlcodec"
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/pki/pkifile"
@@ -47,9 +49,7 @@ type section struct {
 }
 
 type entry struct {
-	serial  []byte
-	date    cryptobyte.String // starts with the revocationDate
-	reason  Reason
+	crlcodec.Entry
 	issuers []generalName
 }
 
@@ -64,24 +64,24 @@ func (l *crl) String() string {
 	return fmt.Sprintf("%s %d of %s", kind, l.number, dn.Format(l.issuer))
 }
 
-func parseCRL(der []byte) (*crl, error) {
-	if len(der) > pkifile.MaxCRLSize {
+func parseCRL(raw []byte) (*crl, error) {
+	if len(raw) > pkifile.MaxCRLSize {
 		return nil, fmt.Errorf("it is larger than %d bytes", pkifile.MaxCRLSize)
 	}
-	l := &crl{raw: der, id: sha256.Sum256(der), scope: scope{reasons: allReasons}}
-	outer, ok := whole(der, asn1.SEQUENCE)
+	l := &crl{raw: raw, id: sha256.Sum256(raw), scope: scope{reasons: allReasons}}
+	outer, ok := der.Whole(raw, asn1.SEQUENCE)
 	if !ok || !l.signed.Read(&outer) || !outer.Empty() {
 		return nil, errEncoding
 	}
-	in, _ := whole(l.signed.TBS, asn1.SEQUENCE)
+	in, _ := der.Whole(l.signed.TBS, asn1.SEQUENCE)
 	var algorithm cryptobyte.String
 	version := 0
 	if !readCount(&in, asn1.INTEGER, &version) || version > 1 || !in.ReadASN1Element(&algorithm, asn1.SEQUENCE) ||
-		!bytes.Equal(algorithm, l.signed.Algorithm) || !readName(&in, &l.issuer, &l.issuerKey) || !readTime(&in, &l.thisUpdate) ||
-		(peekTime(in) && !readTime(&in, &l.nextUpdate)) || !in.ReadOptionalASN1((*cryptobyte.String)(&l.entries), nil, asn1.SEQUENCE) {
+		!bytes.Equal(algorithm, l.signed.Algorithm) || !readName(&in, &l.issuer, &l.issuerKey) || !der.ReadTime(&in, &l.thisUpdate) ||
+		(der.PeekTime(in) && !der.ReadTime(&in, &l.nextUpdate)) || !in.ReadOptionalASN1((*cryptobyte.String)(&l.entries), nil, asn1.SEQUENCE) {
 		return nil, errEncoding
 	}
-	unknown, err := readExtensions(in, constructed(0), l.readExtension)
+	unknown, err := readExtensions(in, der.Constructed(0), l.readExtension)
 	switch {
 	case err != nil:
 		return nil, err
@@ -102,27 +102,27 @@ func parseCRL(der []byte) (*crl, error) {
 			}
 			l.sections = append(l.sections, section{offset, e.issuers})
 		}
-		l.index = append(l.index, indexed{crc32.ChecksumIEEE(e.serial), offset})
+		l.index = append(l.index, indexed{crc32.ChecksumIEEE(e.Serial), offset})
 	}
 	return l, nil
 }
 
-func (l *crl) readExtension(e extension) (known, ok bool) {
+func (l *crl) readExtension(e der.Extension) (known, ok bool) {
 	readNumber := func() (*big.Int, bool) {
 		n := new(big.Int)
-		return n, len(e.value) < 64 && e.value.ReadASN1Integer(n) && e.value.Empty() && n.Sign() >= 0
+		return n, len(e.Value) < 64 && e.Value.ReadASN1Integer(n) && e.Value.Empty() && n.Sign() >= 0
 	}
-	switch string(e.oid) {
+	switch string(e.OID) {
 	case oidCRLNumber:
 		l.number, ok = readNumber()
 	case oidDeltaIndicator:
 		l.baseNumber, ok = readNumber()
 	case oidIssuingPoint:
-		ok = l.scope.read(e.value, l.issuer)
+		ok = l.scope.read(e.Value, l.issuer)
 	case oidFreshestCRL:
-		ok = readPoints(e.value, l.issuer, &l.deltaPoints)
+		ok = readPoints(e.Value, l.issuer, &l.deltaPoints)
 	case oidAuthorityKeyID:
-		l.authorityKeyID, ok = readAuthorityKeyID(e.value), true
+		l.authorityKeyID, ok = readAuthorityKeyID(e.Value), true
 	case oidIssuerAltName, oidAuthorityAccess:
 		ok = true
 	default:
@@ -132,38 +132,23 @@ func (l *crl) readExtension(e extension) (known, ok bool) {
 }
 
 func readEntry(list *cryptobyte.String) (e entry, err error) {
-	var in, extensions, skipped cryptobyte.String
-	var tag asn1.Tag
-	var ok bool
-	if list.ReadASN1(&in, asn1.SEQUENCE) {
-		e.serial, ok = readSerial(&in)
-	}
-	e.date = in
-	if !ok || !peekTime(in) || !in.ReadAnyASN1(&skipped, &tag) || !in.ReadOptionalASN1(&extensions, nil, asn1.SEQUENCE) || !in.Empty() {
-		return e, errEncoding
-	}
-	for !extensions.Empty() {
-		var ext extension
-		if !ext.read(&extensions) {
-			return e, errEncoding
-		}
-		switch string(ext.oid) {
-		case oidReasonCode:
-			ok = ext.value.ReadASN1Enum((*int)(&e.reason))
+	ok := e.Read(list, func(ext der.Extension) bool {
+		switch string(ext.OID) {
 		case oidCertificateIssuer:
-			names, _ := whole(ext.value, asn1.SEQUENCE)
-			ok = !names.Empty() && readGeneralNames(names, &e.issuers)
+			names, _ := der.Whole(ext.Value, asn1.SEQUENCE)
+			return !names.Empty() && readGeneralNames(names, &e.issuers)
 		case oidInvalidityDate, oidHoldInstruction:
-		default:
-			if ext.critical { // RFC 5280 section 5.3: it spoils the whole CRL
-				return e, fmt.Errorf("an entry has the unknown critical extension %s", oidText(string(ext.oid)))
-			}
+			return true
 		}
-		if !ok {
-			return e, errEncoding
+		if ext.Critical { // RFC 5280 section 5.3: it spoils the whole CRL
+			err = fmt.Errorf("an entry has the unknown critical extension %s", oidText(string(ext.OID)))
 		}
+		return err == nil
+	})
+	if !ok && err == nil {
+		err = errEncoding
 	}
-	return e, nil
+	return e, err
 }
 
 // listing is what a CRL says of one certificate.
@@ -181,19 +166,20 @@ func (l *crl) find(c *Certificate) (found *listing) {
 		}
 		rest := cryptobyte.String(l.entries[i.offset:])
 		e, _ := readEntry(&rest) // parseCRL has read it
+		reason := Reason(e.Reason)
 		// An entry belongs to the last issuer named before it, and at first to the CRL's (RFC 5280 section 5.3.3).
 		ours := l.issuerKey == c.issuerKey
 		if n := sort.Search(len(l.sections), func(n int) bool { return l.sections[n].offset > i.offset }); n > 0 {
 			ours = shareName(l.sections[n-1].names, c.issuerNames)
 		}
-		if !ours || !bytes.Equal(e.serial, c.serial) || (found != nil && e.reason == reasonRemove) {
+		if !ours || !bytes.Equal(e.Serial, c.serial) || (found != nil && reason == reasonRemove) {
 			continue
 		}
-		found = &listing{reason: e.reason}
-		if !readTime(&e.date, &found.at) {
+		found = &listing{reason: reason}
+		if !der.ReadTime(&e.Date, &found.at) {
 			found.at = l.thisUpdate // an unreadable date must not hide the revocation
 		}
-		if e.reason != ReasonHold && e.reason != reasonRemove {
+		if reason != ReasonHold && reason != reasonRemove {
 			break
 		}
 	}

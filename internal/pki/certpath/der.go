@@ -4,11 +4,11 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"time"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -26,7 +26,6 @@ const (
 	oidIssuerAltName     = idCE + "\x12"
 	oidBasicConstraints  = idCE + "\x13"
 	oidCRLNumber         = idCE + "\x14"
-	oidReasonCode        = idCE + "\x15"
 	oidHoldInstruction   = idCE + "\x17"
 	oidInvalidityDate    = idCE + "\x18"
 	oidDeltaIndicator    = idCE + "\x1b"
@@ -59,18 +58,9 @@ func oidText(octets string) string {
 	return oid.String()
 }
 
-func primitive(n asn1.Tag) asn1.Tag   { return n.ContextSpecific() }
-func constructed(n asn1.Tag) asn1.Tag { return n.ContextSpecific().Constructed() }
-
-// whole returns the content of in, which must be exactly one element.
-func whole(in cryptobyte.String, tag asn1.Tag) (content cryptobyte.String, ok bool) {
-	ok = in.ReadASN1(&content, tag) && in.Empty()
-	return content, ok
-}
-
 // eachSequence reads a non-empty SEQUENCE OF SEQUENCE. read must use up each member.
 func eachSequence(in cryptobyte.String, read func(member *cryptobyte.String) bool) bool {
-	list, ok := whole(in, asn1.SEQUENCE)
+	list, ok := der.Whole(in, asn1.SEQUENCE)
 	if !ok || list.Empty() {
 		return false
 	}
@@ -88,30 +78,6 @@ func readOID(in *cryptobyte.String, out *string) bool {
 	ok := in.ReadASN1(&octets, asn1.OBJECT_IDENTIFIER) && len(octets) > 0 && len(octets) <= 128
 	*out = string(octets)
 	return ok
-}
-
-// readTime reads a Time. A UTCTime's year 50 is 1950 (RFC 5280 section 4.1.2.5.1).
-func readTime(in *cryptobyte.String, out *time.Time) bool {
-	if in.PeekASN1Tag(asn1.UTCTime) {
-		return in.ReadASN1UTCTime(out)
-	}
-	return in.ReadASN1GeneralizedTime(out)
-}
-
-func peekTime(in cryptobyte.String) bool {
-	return in.PeekASN1Tag(asn1.UTCTime) || in.PeekASN1Tag(asn1.GeneralizedTime)
-}
-
-// readSerial returns an INTEGER's octets without needless padding, so that equal numbers have equal octets.
-func readSerial(in *cryptobyte.String) ([]byte, bool) {
-	var n cryptobyte.String
-	if !in.ReadASN1(&n, asn1.INTEGER) || n.Empty() {
-		return nil, false
-	}
-	for len(n) > 1 && ((n[0] == 0 && n[1] < 0x80) || (n[0] == 0xff && n[1] >= 0x80)) {
-		n = n[1:]
-	}
-	return n, true
 }
 
 // unlimited stands for an absent count of certificates.
@@ -158,50 +124,40 @@ func readBits(in *cryptobyte.String, tag asn1.Tag, out *uint16) bool {
 }
 
 // readName reads a Name and returns its DER and its key for matching.
-func readName(in *cryptobyte.String, der *[]byte, key *string) (ok bool) {
-	if in.ReadASN1Element((*cryptobyte.String)(der), asn1.SEQUENCE) {
-		*key, ok = dn.Key(*der)
+func readName(in *cryptobyte.String, raw *[]byte, key *string) (ok bool) {
+	if in.ReadASN1Element((*cryptobyte.String)(raw), asn1.SEQUENCE) {
+		*key, ok = dn.Key(*raw)
 	}
 	return ok
 }
 
-type extension struct {
-	oid, value cryptobyte.String
-	critical   bool
-}
-
-func (e *extension) read(list *cryptobyte.String) bool {
-	var in cryptobyte.String
-	return list.ReadASN1(&in, asn1.SEQUENCE) && in.ReadASN1(&e.oid, asn1.OBJECT_IDENTIFIER) &&
-		readFlag(&in, asn1.BOOLEAN, &e.critical) && in.ReadASN1(&e.value, asn1.OCTET_STRING) && in.Empty()
-}
-
 // readExtensions reads the Extensions that may end a certificate or CRL, under tag. It returns the first critical
 // one that read does not know.
-func readExtensions(in cryptobyte.String, tag asn1.Tag, read func(extension) (known, ok bool)) (unknown string, err error) {
+func readExtensions(in cryptobyte.String, tag asn1.Tag, read func(der.Extension) (known, ok bool)) (unknown string, err error) {
 	if in.Empty() {
 		return "", nil
 	}
-	wrapped, _ := whole(in, tag)
-	list, ok := whole(wrapped, asn1.SEQUENCE)
+	wrapped, _ := der.Whole(in, tag)
+	list, ok := der.Whole(wrapped, asn1.SEQUENCE)
 	if !ok {
 		return "", errEncoding
 	}
 	seen := map[string]bool{}
 	for !list.Empty() {
-		var e extension
-		if !e.read(&list) {
+		var e der.Extension
+		if !e.Read(&list) {
 			return "", errEncoding
 		}
-		oid := string(e.oid)
+		oid := string(e.OID)
 		if seen[oid] { // RFC 5280 section 4.2
 			return "", fmt.Errorf("it has the extension %s twice", oidText(oid))
 		}
 		seen[oid] = true
-		switch known, ok := read(e); {
+		known, ok := read(e)
+		switch {
 		case !ok:
 			return "", fmt.Errorf("its extension %s is malformed or too long", oidText(oid))
-		case !known && e.critical && unknown == "":
+		case !known && e.Critical && unknown == "":
 			unknown = oidText(oid)
 		}
 	}
@@ -210,8 +166,8 @@ func readExtensions(in cryptobyte.String, tag asn1.Tag, read func(extension) (kn
 
 // readAuthorityKeyID takes the keyIdentifier. It is a hint, so a malformed one counts as absent.
 func readAuthorityKeyID(value cryptobyte.String) (id []byte) {
-	in, _ := whole(value, asn1.SEQUENCE)
-	if !in.ReadASN1Bytes(&id, primitive(0)) {
+	in, _ := der.Whole(value, asn1.SEQUENCE)
+	if !in.ReadASN1Bytes(&id, der.Primitive(0)) {
 		return nil
 	}
 	return id

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -25,8 +26,8 @@ const (
 )
 
 var forms = map[asn1.Tag]form{
-	primitive(1): formEmail, primitive(2): formDNS, constructed(3): "X.400 address", constructed(4): formDirectory,
-	constructed(5): "EDI party name", primitive(6): formURI, primitive(7): formIP, primitive(8): formRegistered,
+	der.Primitive(1): formEmail, der.Primitive(2): formDNS, der.Constructed(3): "X.400 address", der.Constructed(4): formDirectory,
+	der.Constructed(5): "EDI party name", der.Primitive(6): formURI, der.Primitive(7): formIP, der.Primitive(8): formRegistered,
 }
 
 type generalName struct {
@@ -45,15 +46,15 @@ func (n *generalName) read(in *cryptobyte.String) bool {
 	switch {
 	case n.form == formDirectory:
 		return readName(&content, &n.der, &n.value) && content.Empty()
-	case tag == constructed(0):
+	case tag == der.Constructed(0):
 		var oid string
 		if !readOID(&content, &oid) {
 			return false
 		}
 		n.form = form("other name of type " + oidText(oid))
 		if oid == oidUTF8Mailbox { // e-mail constraints apply to it (RFC 9598 section 6)
-			wrapped, _ := whole(content, constructed(0))
-			address, ok := whole(wrapped, asn1.UTF8String)
+			wrapped, _ := der.Whole(content, der.Constructed(0))
+			address, ok := der.Whole(wrapped, asn1.UTF8String)
 			n.form, n.value = formEmail, string(address)
 			return ok
 		}

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 var unchecked = Config{Revocation: NoRevocation}
@@ -82,8 +84,8 @@ func TestPathLength(t *testing.T) {
 func TestNameConstraints(t *testing.T) {
 	root := newRoot()
 	check := checker(t, root, unchecked)
-	upn := tlv(constructed(0), oid(policy(1)), tlv(constructed(0), marshal("a")))
-	mailbox := tlv(constructed(0), oid(oidUTF8Mailbox), tlv(constructed(0), tlv(asn1.UTF8String, []byte("é@b.example"))))
+	upn := tlv(der.Constructed(0), oid(policy(1)), tlv(der.Constructed(0), marshal("a")))
+	mailbox := tlv(der.Constructed(0), oid(oidUTF8Mailbox), tlv(der.Constructed(0), tlv(asn1.UTF8String, []byte("é@b.example"))))
 	net10 := ip(10, 0, 0, 0, 255, 0, 0, 0)
 	const inside, outside, partly, uncheckable, unrelated = 0, 1, 2, 3, 4
 	for _, c := range []struct {

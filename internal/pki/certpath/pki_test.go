@@ -17,14 +17,18 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/ocspcodec"
 )
 
 // This file makes certificates and CRLs field by field, because the interesting ones are beyond crypto/x509.
+
+const oidReasonCode = idCE + "\x15"
+
+var tlv, seq = der.Element, der.Sequence
 
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -35,27 +39,24 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func tlv(tag asn1.Tag, parts ...[]byte) []byte {
-	var b cryptobyte.Builder
-	b.AddASN1(tag, func(b *cryptobyte.Builder) { b.AddBytes(slices.Concat(parts...)) })
-	return b.BytesOrPanic()
+func marshal(v any) []byte            { return must(stdasn1.Marshal(v)) }
+func oid(octets string) []byte        { return tlv(asn1.OBJECT_IDENTIFIER, []byte(octets)) }
+func named(name string) []byte        { return must(dn.Parse(name)) }
+func dirName(name string) []byte      { return tlv(der.Constructed(4), named(name)) }
+func email(s string) []byte           { return tlv(der.Primitive(1), []byte(s)) }
+func dns(s string) []byte             { return tlv(der.Primitive(2), []byte(s)) }
+func uri(s string) []byte             { return tlv(der.Primitive(6), []byte(s)) }
+func ip(octets ...byte) []byte        { return tlv(der.Primitive(7), octets) }
+func flag(n asn1.Tag) []byte          { return tlv(der.Primitive(n), []byte{0xff}) }
+func count(n asn1.Tag, v byte) []byte { return tlv(der.Primitive(n), []byte{v}) }
+func policy(n byte) string            { return "\x88\x37" + string([]byte{n}) } // 2.999.n
+func fullName(names ...[]byte) []byte {
+	return tlv(der.Constructed(0), tlv(der.Constructed(0), names...))
 }
-
-func seq(parts ...[]byte) []byte          { return tlv(asn1.SEQUENCE, parts...) }
-func marshal(v any) []byte                { return must(stdasn1.Marshal(v)) }
-func oid(octets string) []byte            { return tlv(asn1.OBJECT_IDENTIFIER, []byte(octets)) }
-func named(name string) []byte            { return must(dn.Parse(name)) }
-func dirName(name string) []byte          { return tlv(constructed(4), named(name)) }
-func email(s string) []byte               { return tlv(primitive(1), []byte(s)) }
-func dns(s string) []byte                 { return tlv(primitive(2), []byte(s)) }
-func uri(s string) []byte                 { return tlv(primitive(6), []byte(s)) }
-func ip(octets ...byte) []byte            { return tlv(primitive(7), octets) }
-func flag(n asn1.Tag) []byte              { return tlv(primitive(n), []byte{0xff}) }
-func count(n asn1.Tag, v byte) []byte     { return tlv(primitive(n), []byte{v}) }
-func policy(n byte) string                { return "\x88\x37" + string([]byte{n}) } // 2.999.n
-func fullName(names ...[]byte) []byte     { return tlv(constructed(0), tlv(constructed(0), names...)) }
-func crlIssuer(name string) []byte        { return tlv(constructed(2), dirName(name)) }
-func relativeName(rdn string) []byte      { return tlv(constructed(0), tlv(constructed(1), named(rdn)[4:])) }
+func crlIssuer(name string) []byte { return tlv(der.Constructed(2), dirName(name)) }
+func relativeName(rdn string) []byte {
+	return tlv(der.Constructed(0), tlv(der.Constructed(1), named(rdn)[4:]))
+}
 func bits(tag asn1.Tag, b ...byte) []byte { return tlv(tag, []byte{0}, b) }
 
 // An ext is an option of issue and of crl. Given without a value, it removes a default extension.
@@ -80,8 +81,8 @@ func usage(b byte) ext                  { return ext{oidKeyUsage, bits(asn1.BIT_
 func point(fields ...[]byte) ext        { return is(oidCRLPoints, seq(fields...)) }
 func deltaOf(base int) ext              { return ext{oidDeltaIndicator, marshal(base), true} }
 func access(id, method, url string) ext { return is(id, seq(oid(method), uri(url))) }
-func permit(base []byte) ext            { return is(oidNameConstraints, tlv(constructed(0), seq(base))) }
-func exclude(base []byte) ext           { return is(oidNameConstraints, tlv(constructed(1), seq(base))) }
+func permit(base []byte) ext            { return is(oidNameConstraints, tlv(der.Constructed(0), seq(base))) }
+func exclude(base []byte) ext           { return is(oidNameConstraints, tlv(der.Constructed(1), seq(base))) }
 
 var (
 	certSignOnly, crlSignOnly = usage(0x04), usage(0x02)
@@ -137,7 +138,7 @@ func (p *party) sign(tbs []byte) []byte {
 }
 
 func (p *party) authority() ext {
-	return ext{oidAuthorityKeyID, seq(tlv(primitive(0), p.keyID())), false}
+	return ext{oidAuthorityKeyID, seq(tlv(der.Primitive(0), p.keyID())), false}
 }
 
 // issue makes a certificate; a nil issuer makes a self-signed one.
@@ -157,7 +158,7 @@ func (p *party) issue(name string, options ...any) *party {
 		case keyOf:
 			c.key = o.key
 		case uniqueIDs:
-			ids = slices.Concat(bits(primitive(1), 1), bits(primitive(2), 2))
+			ids = slices.Concat(bits(der.Primitive(1), 1), bits(der.Primitive(2), 2))
 		default:
 			panic(fmt.Sprintf("option %T", o))
 		}
@@ -166,8 +167,8 @@ func (p *party) issue(name string, options ...any) *party {
 		p = c
 	}
 	exts = append([]ext{p.authority(), {oidSubjectKeyID, marshal(c.keyID()), false}}, exts...)
-	c.der = p.sign(seq(tlv(constructed(0), marshal(2)), marshal(c.serial), ecdsaSHA256, p.name,
-		seq(marshal(valid[0]), marshal(valid[1])), c.name, c.spki(), ids, extensions(constructed(3), exts)))
+	c.der = p.sign(seq(tlv(der.Constructed(0), marshal(2)), marshal(c.serial), ecdsaSHA256, p.name,
+		seq(marshal(valid[0]), marshal(valid[1])), c.name, c.spki(), ids, extensions(der.Constructed(3), exts)))
 	return c
 }
 
@@ -183,7 +184,7 @@ type listed []byte
 var revocationTime = epoch.AddDate(0, 0, -7)
 
 func (p *party) as(reason Reason, more ...ext) listed {
-	list, _ := whole(extensions(asn1.SEQUENCE, append(more, ext{oidReasonCode, marshal(stdasn1.Enumerated(reason)), false})), asn1.SEQUENCE)
+	list, _ := der.Whole(extensions(asn1.SEQUENCE, append(more, ext{oidReasonCode, marshal(stdasn1.Enumerated(reason)), false})), asn1.SEQUENCE)
 	return seq(marshal(p.serial), marshal(revocationTime), list)
 }
 
@@ -220,7 +221,7 @@ func (p *party) crl(options ...any) crlDER {
 	if !valid[1].IsZero() {
 		next = marshal(valid[1])
 	}
-	return p.sign(seq(marshal(1), ecdsaSHA256, p.name, marshal(valid[0]), next, entries, extensions(constructed(0), exts)))
+	return p.sign(seq(marshal(1), ecdsaSHA256, p.name, marshal(valid[0]), next, entries, extensions(der.Constructed(0), exts)))
 }
 
 type ocspDER []byte

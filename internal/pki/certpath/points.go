@@ -6,6 +6,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -27,8 +28,8 @@ func readPoints(in cryptobyte.String, issuer []byte, out *[]distributionPoint) b
 	return eachSequence(in, func(fields *cryptobyte.String) bool {
 		p := distributionPoint{reasons: allReasons}
 		var name, issuers cryptobyte.String
-		if !fields.ReadOptionalASN1(&name, nil, constructed(0)) || !readBits(fields, primitive(1), &p.reasons) ||
-			!fields.ReadOptionalASN1(&issuers, nil, constructed(2)) || !readGeneralNames(issuers, &p.issuers) {
+		if !fields.ReadOptionalASN1(&name, nil, der.Constructed(0)) || !readBits(fields, der.Primitive(1), &p.reasons) ||
+			!fields.ReadOptionalASN1(&issuers, nil, der.Constructed(2)) || !readGeneralNames(issuers, &p.issuers) {
 			return false
 		}
 		base := issuer
@@ -43,13 +44,13 @@ func readPoints(in cryptobyte.String, issuer []byte, out *[]distributionPoint) b
 
 // readPointName reads a DistributionPointName. A nameRelativeToCRLIssuer is put under base.
 func readPointName(in cryptobyte.String, base []byte, out *[]generalName) bool {
-	if full, ok := whole(in, constructed(0)); ok {
+	if full, ok := der.Whole(in, der.Constructed(0)); ok {
 		return !full.Empty() && readGeneralNames(full, out) && len(*out) <= maxPointNames
 	}
-	rdn, _ := whole(in, constructed(1))
-	der := dn.AppendRDN(base, rdn)
-	key, ok := dn.Key(der)
-	*out = []generalName{{formDirectory, key, der}}
+	rdn, _ := der.Whole(in, der.Constructed(1))
+	name := dn.AppendRDN(base, rdn)
+	key, ok := dn.Key(name)
+	*out = []generalName{{formDirectory, key, name}}
 	return ok
 }
 
@@ -74,13 +75,13 @@ type scope struct {
 
 func (s *scope) read(value cryptobyte.String, issuer []byte) bool {
 	s.raw = string(value)
-	in, ok := whole(value, asn1.SEQUENCE)
+	in, ok := der.Whole(value, asn1.SEQUENCE)
 	var name cryptobyte.String
 	var named bool
-	return ok && in.ReadOptionalASN1(&name, &named, constructed(0)) && (!named || readPointName(name, issuer, &s.names)) &&
-		readFlag(&in, primitive(1), &s.onlyUsers) && readFlag(&in, primitive(2), &s.onlyCAs) &&
-		readBits(&in, primitive(3), &s.reasons) && readFlag(&in, primitive(4), &s.indirect) &&
-		readFlag(&in, primitive(5), &s.onlyAttribute) && in.Empty()
+	return ok && in.ReadOptionalASN1(&name, &named, der.Constructed(0)) && (!named || readPointName(name, issuer, &s.names)) &&
+		readFlag(&in, der.Primitive(1), &s.onlyUsers) && readFlag(&in, der.Primitive(2), &s.onlyCAs) &&
+		readBits(&in, der.Primitive(3), &s.reasons) && readFlag(&in, der.Primitive(4), &s.indirect) &&
+		readFlag(&in, der.Primitive(5), &s.onlyAttribute) && in.Empty()
 }
 
 // covers returns the reasons for which l gives c's status: RFC 5280 section 6.3.3 (b) and (d).

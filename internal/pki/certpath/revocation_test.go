@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/ocspcodec"
 )
 
@@ -91,12 +92,12 @@ func TestCRLScopes(t *testing.T) {
 		check("does not cover", ee, ca.crl(scoped(relativeName("/CN=CRL2"))))
 	}
 
-	compromise, rest := scoped(one, bits(primitive(3), 0x60)), scoped(one, bits(primitive(3), 0x9f, 0x80))
+	compromise, rest := scoped(one, bits(der.Primitive(3), 0x60)), scoped(one, bits(der.Primitive(3), 0x9f, 0x80))
 	check("valid", ee, ca.crl(compromise), ca.crl(rest))
 	check("only some reasons", ee, ca.crl(rest))
 	check(isRevoked, ee, ca.crl(compromise, ee.as(1)), ca.crl(rest))
 	check(isRevoked, ee, ca.crl(compromise), ca.crl(rest, ee.as(3)))
-	check("only some reasons", ca.issue("/CN=EE", point(one, bits(primitive(1), 0x60))), ca.crl(scoped(one)))
+	check("only some reasons", ca.issue("/CN=EE", point(one, bits(der.Primitive(1), 0x60))), ca.crl(scoped(one)))
 }
 
 func TestSeparateCRLKeys(t *testing.T) {

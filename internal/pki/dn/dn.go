@@ -12,6 +12,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // String types that cryptobyte has no name for.
@@ -31,10 +33,9 @@ type attribute struct {
 }
 
 // split takes a Name apart into its RDNs.
-func split(der []byte) ([][]attribute, bool) {
-	in := cryptobyte.String(der)
-	var name cryptobyte.String
-	if !in.ReadASN1(&name, asn1.SEQUENCE) || !in.Empty() {
+func split(raw []byte) ([][]attribute, bool) {
+	name, ok := der.Whole(raw, asn1.SEQUENCE)
+	if !ok {
 		return nil, false
 	}
 	var rdns [][]attribute
@@ -181,58 +182,32 @@ func writeEscaped(b *strings.Builder, s string) {
 	}
 }
 
-// AppendCN returns a new name: the RDNs of der, byte for byte, and then CN=cn. An empty der is the empty name.
-// The caller keeps cn within 64 characters. It returns nil if der is not a Name.
-func AppendCN(der []byte, cn string) []byte {
-	var rdns cryptobyte.String
-	if in := cryptobyte.String(der); len(der) > 0 && (!in.ReadASN1(&rdns, asn1.SEQUENCE) || !in.Empty()) {
+// AppendCN returns a new name: the RDNs of base, byte for byte, and then CN=cn. An empty base is the empty name.
+// The caller keeps cn within 64 characters. It returns nil if base is not a Name.
+func AppendCN(base []byte, cn string) []byte {
+	rdns, ok := der.Whole(base, asn1.SEQUENCE)
+	if !ok && len(base) > 0 {
 		return nil
 	}
 	const oid = "\x06\x03\x55\x04\x03"
-	pair := len(oid) + elementSize(len(cn))
-	set := elementSize(pair)
-	name := len(rdns) + elementSize(set)
-	out := appendHeader(make([]byte, 0, elementSize(name)), asn1.SEQUENCE, name)
-	out = appendHeader(append(out, rdns...), asn1.SET, set)
-	out = append(appendHeader(out, asn1.SEQUENCE, pair), oid...)
-	return append(appendHeader(out, directoryTag(cn), len(cn)), cn...)
+	pair := len(oid) + der.Size(len(cn))
+	set := der.Size(pair)
+	name := len(rdns) + der.Size(set)
+	out := der.AppendHeader(make([]byte, 0, der.Size(name)), asn1.SEQUENCE, name)
+	out = der.AppendHeader(append(out, rdns...), asn1.SET, set)
+	out = append(der.AppendHeader(out, asn1.SEQUENCE, pair), oid...)
+	return append(der.AppendHeader(out, directoryTag(cn), len(cn)), cn...)
 }
 
-// AppendRDN returns der followed by one more RDN, given as the content octets of its SET. It returns nil if the
+// AppendRDN returns base followed by one more RDN, given as the content octets of its SET. It returns nil if the
 // result is not a Name.
-func AppendRDN(der, rdn []byte) []byte {
-	var rdns cryptobyte.String
-	if in := cryptobyte.String(der); !in.ReadASN1(&rdns, asn1.SEQUENCE) || !in.Empty() {
-		return nil
-	}
-	out := appendHeader(nil, asn1.SEQUENCE, len(rdns)+elementSize(len(rdn)))
-	out = append(appendHeader(append(out, rdns...), asn1.SET, len(rdn)), rdn...)
-	if !Valid(out) {
+func AppendRDN(base, rdn []byte) []byte {
+	rdns, ok := der.Whole(base, asn1.SEQUENCE)
+	out := der.Sequence(rdns, der.Element(asn1.SET, rdn))
+	if !ok || !Valid(out) {
 		return nil
 	}
 	return out
-}
-
-func elementSize(content int) int {
-	size := 2 + content
-	if content >= 0x80 {
-		for n := content; n > 0; n >>= 8 {
-			size++
-		}
-	}
-	return size
-}
-
-func appendHeader(b []byte, tag asn1.Tag, content int) []byte {
-	if content < 0x80 {
-		return append(b, byte(tag), byte(content))
-	}
-	octets := elementSize(content) - content - 2
-	b = append(b, byte(tag), 0x80|byte(octets))
-	for i := octets - 1; i >= 0; i-- {
-		b = append(b, byte(content>>(8*i)))
-	}
-	return b
 }
 
 // directoryTag picks PrintableString where it can hold s (X.680 section 41.4), and otherwise UTF8String.

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 func parse(t testing.TB, s string) []byte {
@@ -82,9 +83,9 @@ func TestParseRefuses(t *testing.T) {
 
 func TestMatching(t *testing.T) {
 	pair := func(oid string, tag asn1.Tag, value string) []byte {
-		return element(asn1.SEQUENCE, element(asn1.OBJECT_IDENTIFIER, []byte(mustOID(oid))), element(tag, []byte(value)))
+		return der.Sequence(der.Element(asn1.OBJECT_IDENTIFIER, []byte(mustOID(oid))), der.Element(tag, []byte(value)))
 	}
-	name := func(pairs ...[]byte) []byte { return element(asn1.SEQUENCE, element(asn1.SET, pairs...)) }
+	name := func(pairs ...[]byte) []byte { return der.Sequence(der.Element(asn1.SET, pairs...)) }
 	want := parse(t, "/O=É a")
 	for tag, value := range map[asn1.Tag]string{
 		asn1.UTF8String: "  e\u0301\u00ad \t Ａ ",

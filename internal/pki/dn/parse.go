@@ -12,6 +12,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // MaxLength is the most bytes of text that Parse reads.
@@ -63,19 +64,19 @@ func Parse(s string) ([]byte, error) {
 		last, rest, rdn = t, v.rest, append(rdn, pair)
 		if !v.joined {
 			slices.SortFunc(rdn, bytes.Compare) // X.690 section 11.6
-			rdns, rdn = append(rdns, element(asn1.SET, rdn...)), nil
+			rdns, rdn = append(rdns, der.Element(asn1.SET, rdn...)), nil
 		}
 	}
 	if rdn != nil {
 		return nil, invalid("the name ends in +").WithHint(`write a + in a value as \+`)
 	}
-	der := element(asn1.SEQUENCE, rdns...)
+	name := der.Sequence(rdns...)
 	if !slashes && len(rdns) > 1 && (first.depth == 0 || first.depth >= last.depth) {
 		slices.Reverse(rdns)
 		return nil, invalid("the order of the name %q is ambiguous", s).
-			WithHint("write it with slashes, root first: %s or %s", Format(element(asn1.SEQUENCE, rdns...)), Format(der))
+			WithHint("write it with slashes, root first: %s or %s", Format(der.Sequence(rdns...)), Format(name))
 	}
-	return der, nil
+	return name, nil
 }
 
 type scanned struct {
@@ -159,7 +160,7 @@ func unescape(s string, slashes bool) (byte, int) {
 // encode returns the AttributeTypeAndValue.
 func (t *attributeType) encode(v scanned) ([]byte, error) {
 	name, text := t.names[0], v.text
-	oid := element(asn1.OBJECT_IDENTIFIER, []byte(t.oid))
+	oid := der.Element(asn1.OBJECT_IDENTIFIER, []byte(t.oid))
 	var given []byte
 	if v.isDER {
 		raw, err := hex.DecodeString(text[1:])
@@ -173,7 +174,7 @@ func (t *attributeType) encode(v scanned) ([]byte, error) {
 			if typeWithOID(t.oid) != nil {
 				return nil, invalid("%s is not a string", name)
 			}
-			return element(asn1.SEQUENCE, oid, raw), nil
+			return der.Sequence(oid, raw), nil
 		}
 		given = raw
 	}
@@ -193,7 +194,7 @@ func (t *attributeType) encode(v scanned) ([]byte, error) {
 	case t.tag == asn1.PrintableString && directoryTag(text) != t.tag:
 		return nil, invalid("%s may hold only letters, digits, spaces and '()+,-./:=?", name)
 	case given != nil:
-		return element(asn1.SEQUENCE, oid, given), nil
+		return der.Sequence(oid, given), nil
 	case name == "C":
 		text = strings.ToUpper(text)
 	}
@@ -201,10 +202,5 @@ func (t *attributeType) encode(v scanned) ([]byte, error) {
 	if tag == 0 {
 		tag = directoryTag(text)
 	}
-	return element(asn1.SEQUENCE, oid, element(tag, []byte(text))), nil
-}
-
-func element(tag asn1.Tag, parts ...[]byte) []byte {
-	content := slices.Concat(parts...)
-	return append(appendHeader(nil, tag, len(content)), content...)
+	return der.Sequence(oid, der.Element(tag, []byte(text))), nil
 }

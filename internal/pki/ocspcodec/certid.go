@@ -7,6 +7,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // maxCertIDSize bounds how much of a stranger's choosing is echoed under the responder's signature.
@@ -52,20 +54,20 @@ func NewCertID(h crypto.Hash, issuer *x509.Certificate, serial *big.Int) CertID 
 		if known.hash != h {
 			continue
 		}
-		var w writer
-		whole, algorithm := w.open(asn1.SEQUENCE), w.open(asn1.SEQUENCE)
-		put(&w, asn1.OBJECT_IDENTIFIER, known.oid)
-		put(&w, asn1.NULL, "")
-		w.close(algorithm)
+		var w der.Writer
+		whole, algorithm := w.Open(asn1.SEQUENCE), w.Open(asn1.SEQUENCE)
+		der.Put(&w, asn1.OBJECT_IDENTIFIER, known.oid)
+		der.Put(&w, asn1.NULL, "")
+		w.Close(algorithm)
 		id := CertID{Hash: h, NameHash: sum(h, issuer.RawSubject), KeyHash: sum(h, keyBits(issuer)), Serial: SerialOctets(serial)}
-		put(&w, asn1.OCTET_STRING, id.NameHash)
-		put(&w, asn1.OCTET_STRING, id.KeyHash)
-		put(&w, asn1.INTEGER, id.Serial)
-		w.close(whole)
+		der.Put(&w, asn1.OCTET_STRING, id.NameHash)
+		der.Put(&w, asn1.OCTET_STRING, id.KeyHash)
+		der.Put(&w, asn1.INTEGER, id.Serial)
+		w.Close(whole)
 		id.Raw = w
 		return id
 	}
-	panic("ocspwire: a CertID cannot use " + h.String())
+	panic("ocspcodec: a CertID cannot use " + h.String())
 }
 
 // SerialOctets returns serial in the form of CertID.Serial.
@@ -73,7 +75,7 @@ func SerialOctets(serial *big.Int) []byte {
 	var b cryptobyte.Builder
 	b.AddASN1BigInt(serial)
 	var octets cryptobyte.String
-	readWhole(b.BytesOrPanic(), &octets, asn1.INTEGER)
+	der.ReadWhole(b.BytesOrPanic(), &octets, asn1.INTEGER)
 	return octets
 }
 
@@ -83,20 +85,12 @@ func sum(h crypto.Hash, data []byte) []byte {
 	return state.Sum(nil)
 }
 
-// keyBits returns the subjectPublicKey, which is what OCSP hashes to name a key.
-func keyBits(cert *x509.Certificate) []byte {
-	var info cryptobyte.String
-	var bits []byte
-	if !readWhole(cert.RawSubjectPublicKeyInfo, &info, asn1.SEQUENCE) || !info.SkipASN1(asn1.SEQUENCE) ||
-		!info.ReadASN1BitStringAsBytes(&bits) {
-		return nil
-	}
-	return bits
-}
+// keyBits is what OCSP hashes to name a key.
+func keyBits(cert *x509.Certificate) []byte { return der.KeyBits(cert.RawSubjectPublicKeyInfo) }
 
 func (id *CertID) read(in *cryptobyte.String) bool {
 	var raw, fields, algorithm, oid cryptobyte.String
-	if !in.ReadASN1Element(&raw, asn1.SEQUENCE) || len(raw) > maxCertIDSize || !readWhole(raw, &fields, asn1.SEQUENCE) ||
+	if !in.ReadASN1Element(&raw, asn1.SEQUENCE) || len(raw) > maxCertIDSize || !der.ReadWhole(raw, &fields, asn1.SEQUENCE) ||
 		!fields.ReadASN1(&algorithm, asn1.SEQUENCE) || !algorithm.ReadASN1(&oid, asn1.OBJECT_IDENTIFIER) ||
 		!fields.ReadASN1Bytes(&id.NameHash, asn1.OCTET_STRING) || !fields.ReadASN1Bytes(&id.KeyHash, asn1.OCTET_STRING) ||
 		!fields.ReadASN1Bytes(&id.Serial, asn1.INTEGER) || len(id.Serial) == 0 || !fields.Empty() {

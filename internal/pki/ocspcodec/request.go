@@ -6,6 +6,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 const (
@@ -39,12 +41,12 @@ type Request struct {
 func ParseRequest(der []byte) (Request, error) { return ParseRequestInto(nil, der) }
 
 // ParseRequestInto is ParseRequest with ids as the storage for CertIDs. Given room, it does not allocate.
-func ParseRequestInto(ids []CertID, der []byte) (Request, error) {
-	if len(der) > MaxRequestSize {
+func ParseRequestInto(ids []CertID, raw []byte) (Request, error) {
+	if len(raw) > MaxRequestSize {
 		return Request{}, errSize
 	}
 	var outer, tbs, list cryptobyte.String
-	if !readWhole(der, &outer, asn1.SEQUENCE) || !outer.ReadASN1(&tbs, asn1.SEQUENCE) ||
+	if !der.ReadWhole(raw, &outer, asn1.SEQUENCE) || !outer.ReadASN1(&tbs, asn1.SEQUENCE) ||
 		!outer.SkipOptionalASN1(explicit0) || !outer.Empty() ||
 		!readVersion(&tbs) || !tbs.SkipOptionalASN1(explicit1) || !tbs.ReadASN1(&list, asn1.SEQUENCE) {
 		return Request{}, errEncoding
@@ -95,7 +97,7 @@ func ParseRequestInto(ids []CertID, der []byte) (Request, error) {
 
 func readNonce(value []byte) (nonce []byte, bare bool, err error) {
 	var inner cryptobyte.String
-	if bare = !readWhole(value, &inner, asn1.OCTET_STRING); bare {
+	if bare = !der.ReadWhole(value, &inner, asn1.OCTET_STRING); bare {
 		inner = value
 	}
 	if len(inner) == 0 || len(inner) > MaxNonceSize {
@@ -107,7 +109,7 @@ func readNonce(value []byte) (nonce []byte, bare bool, err error) {
 // acceptsBasic reads AcceptableResponses (RFC 6960 section 4.4.3).
 func acceptsBasic(value []byte) bool {
 	var list, oid cryptobyte.String
-	if !readWhole(value, &list, asn1.SEQUENCE) {
+	if !der.ReadWhole(value, &list, asn1.SEQUENCE) {
 		return false
 	}
 	for list.ReadASN1(&oid, asn1.OBJECT_IDENTIFIER) {
@@ -120,13 +122,13 @@ func acceptsBasic(value []byte) bool {
 
 // Marshal encodes the request, unsigned.
 func (r Request) Marshal() []byte {
-	w := make(writer, 0, 256)
-	outer, tbs, list := w.open(asn1.SEQUENCE), w.open(asn1.SEQUENCE), w.open(asn1.SEQUENCE)
+	w := make(der.Writer, 0, 256)
+	outer, tbs, list := w.Open(asn1.SEQUENCE), w.Open(asn1.SEQUENCE), w.Open(asn1.SEQUENCE)
 	for _, id := range r.CertIDs {
-		put(&w, asn1.SEQUENCE, id.Raw)
+		der.Put(&w, asn1.SEQUENCE, id.Raw)
 	}
-	w.close(list)
-	w.nonce(explicit2, r)
-	w.close(tbs, outer)
+	w.Close(list)
+	putNonce(&w, explicit2, r)
+	w.Close(tbs, outer)
 	return w
 }

@@ -15,11 +15,13 @@ import (
 
 	"golang.org/x/crypto/cryptobyte/asn1"
 	"pgregory.net/rapid"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 func element(tag asn1.Tag, parts ...string) string {
-	var w writer
-	put(&w, tag, strings.Join(parts, ""))
+	var w der.Writer
+	der.Put(&w, tag, strings.Join(parts, ""))
 	return string(w)
 }
 

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/sigcheck"
 )
 
@@ -42,27 +43,27 @@ type Response struct {
 }
 
 // ParseResponse decodes an OCSPResponse. An unsuccessful one gives a ResponseError.
-func ParseResponse(der []byte) (*Response, error) {
-	if len(der) > MaxResponseSize {
+func ParseResponse(raw []byte) (*Response, error) {
+	if len(raw) > MaxResponseSize {
 		return nil, fmt.Errorf("the OCSP response is larger than %d bytes", MaxResponseSize)
 	}
 	var in, oid, certs cryptobyte.String
 	var status int
-	if !readWhole(der, &in, asn1.SEQUENCE) || !in.ReadASN1Enum(&status) {
+	if !der.ReadWhole(raw, &in, asn1.SEQUENCE) || !in.ReadASN1Enum(&status) {
 		return nil, errEncoding
 	}
 	if status != 0 {
 		return nil, ResponseError(status)
 	}
-	if !readWhole(in, &in, explicit0) || !readWhole(in, &in, asn1.SEQUENCE) || !in.ReadASN1(&oid, asn1.OBJECT_IDENTIFIER) {
+	if !der.ReadWhole(in, &in, explicit0) || !der.ReadWhole(in, &in, asn1.SEQUENCE) || !in.ReadASN1(&oid, asn1.OBJECT_IDENTIFIER) {
 		return nil, errEncoding
 	}
 	if string(oid) != oidBasic {
 		return nil, errors.New("the OCSP response is not of the basic type")
 	}
-	r := &Response{Raw: der}
-	if !readWhole(in, &in, asn1.OCTET_STRING) || !readWhole(in, &in, asn1.SEQUENCE) || !r.signed.Read(&in) ||
-		(!in.Empty() && (!readWhole(in, &certs, explicit0) || !readWhole(certs, &certs, asn1.SEQUENCE))) {
+	r := &Response{Raw: raw}
+	if !der.ReadWhole(in, &in, asn1.OCTET_STRING) || !der.ReadWhole(in, &in, asn1.SEQUENCE) || !r.signed.Read(&in) ||
+		(!in.Empty() && (!der.ReadWhole(in, &certs, explicit0) || !der.ReadWhole(certs, &certs, asn1.SEQUENCE))) {
 		return nil, errEncoding
 	}
 	for !certs.Empty() {
@@ -83,13 +84,13 @@ func ParseResponse(der []byte) (*Response, error) {
 func (r *Response) readData() error {
 	var in, responder, list cryptobyte.String
 	var tag asn1.Tag
-	if !readWhole(r.signed.TBS, &in, asn1.SEQUENCE) || !readVersion(&in) || !in.ReadAnyASN1(&responder, &tag) ||
+	if !der.ReadWhole(r.signed.TBS, &in, asn1.SEQUENCE) || !readVersion(&in) || !in.ReadAnyASN1(&responder, &tag) ||
 		!readTime(&in, &r.ProducedAt) || !in.ReadASN1(&list, asn1.SEQUENCE) {
 		return errEncoding
 	}
 	if tag == explicit1 {
 		r.responderName = responder
-	} else if tag != explicit2 || !readWhole(responder, (*cryptobyte.String)(&r.responderKey), asn1.OCTET_STRING) {
+	} else if tag != explicit2 || !der.ReadWhole(responder, (*cryptobyte.String)(&r.responderKey), asn1.OCTET_STRING) {
 		return errEncoding
 	}
 	for !list.Empty() {
@@ -128,7 +129,7 @@ func (s *Single) read(list *cryptobyte.String) error {
 	case tag == tagUnknown && status.Empty():
 		s.Status = Unknown
 	case tag == tagRevoked && readTime(&status, &s.RevokedAt) &&
-		(status.Empty() || (readWhole(status, &status, explicit0) && status.ReadASN1Enum(&s.Reason))):
+		(status.Empty() || (der.ReadWhole(status, &status, explicit0) && status.ReadASN1Enum(&s.Reason))):
 		s.Status = Revoked
 	default:
 		return errEncoding

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // The whole of each unsigned response (RFC 6960 section 4.2.1). Callers must not change them.
@@ -109,72 +111,72 @@ func (s *Signer) Sign(req Request, producedAt time.Time, singles []Single) ([]by
 	for i := range singles {
 		size += 70 + len(singles[i].CertID.Raw)
 	}
-	w := make(writer, 0, size)
-	response := w.open(asn1.SEQUENCE)
-	put(&w, asn1.ENUM, "\x00")
-	wrapper, typed := w.open(explicit0), w.open(asn1.SEQUENCE)
-	put(&w, asn1.OBJECT_IDENTIFIER, oidBasic)
-	octets, basic := w.open(asn1.OCTET_STRING), w.open(asn1.SEQUENCE)
+	w := make(der.Writer, 0, size)
+	response := w.Open(asn1.SEQUENCE)
+	der.Put(&w, asn1.ENUM, "\x00")
+	wrapper, typed := w.Open(explicit0), w.Open(asn1.SEQUENCE)
+	der.Put(&w, asn1.OBJECT_IDENTIFIER, oidBasic)
+	octets, basic := w.Open(asn1.OCTET_STRING), w.Open(asn1.SEQUENCE)
 
-	data, responder := w.open(asn1.SEQUENCE), w.open(explicit2)
-	put(&w, asn1.OCTET_STRING, s.keyHash)
-	w.close(responder)
-	w.time(producedAt)
-	list := w.open(asn1.SEQUENCE)
+	data, responder := w.Open(asn1.SEQUENCE), w.Open(explicit2)
+	der.Put(&w, asn1.OCTET_STRING, s.keyHash)
+	w.Close(responder)
+	w.GeneralizedTime(producedAt)
+	list := w.Open(asn1.SEQUENCE)
 	for i := range singles {
-		if err := w.single(&singles[i]); err != nil {
+		if err := putSingle(&w, &singles[i]); err != nil {
 			return nil, err
 		}
 	}
-	w.close(list)
-	w.nonce(explicit1, req)
-	w.close(data)
+	w.Close(list)
+	putNonce(&w, explicit1, req)
+	w.Close(data)
 
 	signature, err := s.key.Sign(rand.Reader, sum(s.hash, w[basic:]), s.hash)
 	if err != nil {
 		return nil, fmt.Errorf("signing an OCSP response: %w", err)
 	}
-	put(&w, asn1.SEQUENCE, s.algorithm)
-	bits := w.open(asn1.BIT_STRING)
+	der.Put(&w, asn1.SEQUENCE, s.algorithm)
+	bits := w.Open(asn1.BIT_STRING)
 	w = append(append(w, 0), signature...)
-	w.close(bits)
+	w.Close(bits)
 	if s.cert != nil {
-		certs := w.open(explicit0)
-		put(&w, asn1.SEQUENCE, s.cert)
-		w.close(certs)
+		certs := w.Open(explicit0)
+		der.Put(&w, asn1.SEQUENCE, s.cert)
+		w.Close(certs)
 	}
-	w.close(basic, octets, typed, wrapper, response)
+	w.Close(basic, octets, typed, wrapper, response)
 	return w, nil
 }
 
-func (w *writer) single(s *Single) error {
+func putSingle(w *der.Writer, s *Single) error {
 	if len(s.CertID.Raw) == 0 || s.ThisUpdate.IsZero() || (!s.NextUpdate.IsZero() && s.NextUpdate.Before(s.ThisUpdate)) {
 		return errors.New("an OCSP answer needs a CertID, and a thisUpdate that is not after its nextUpdate")
 	}
-	whole := w.open(asn1.SEQUENCE)
+	whole := w.Open(asn1.SEQUENCE)
 	*w = append(*w, s.CertID.Raw...)
 	switch s.Status {
 	case Good:
-		put(w, tagGood, "")
+		der.Put(w, tagGood, "")
 	case Revoked:
 		if s.RevokedAt.IsZero() || s.Reason < 0 || s.Reason == 7 || s.Reason > 10 { // RFC 5280 section 5.3.1
 			return errors.New("an OCSP revocation needs a time and a defined reason")
 		}
-		info := w.open(tagRevoked)
-		w.time(s.RevokedAt)
+		info := w.Open(tagRevoked)
+		w.GeneralizedTime(s.RevokedAt)
 		if s.Reason != 0 {
 			*w = append(*w, byte(explicit0), 3, byte(asn1.ENUM), 1, byte(s.Reason))
 		}
-		w.close(info)
+		w.Close(info)
 	default:
-		put(w, tagUnknown, "")
+		der.Put(w, tagUnknown, "")
 	}
-	w.time(s.ThisUpdate)
+	w.GeneralizedTime(s.ThisUpdate)
 	if !s.NextUpdate.IsZero() {
-		next := w.open(explicit0)
-		w.time(s.NextUpdate)
-		w.close(next)
+		next := w.Open(explicit0)
+		w.GeneralizedTime(s.NextUpdate)
+		w.Close(next)
 	}
-	w.close(whole)
+	w.Close(whole)
 	return nil
 }

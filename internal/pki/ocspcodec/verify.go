@@ -14,6 +14,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	cbasn1 "golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/sigcheck"
 )
@@ -122,8 +123,8 @@ func (r *Response) authenticate(q Query) (*x509.Certificate, error) {
 			return nil, nil
 		}
 	}
-	for _, der := range r.Certificates {
-		cert, parseErr := x509.ParseCertificate(der)
+	for _, raw := range r.Certificates {
+		cert, parseErr := x509.ParseCertificate(raw)
 		if parseErr != nil || !r.names(cert) || bytes.Equal(keyBits(cert), keyBits(q.Issuer)) {
 			continue
 		}
@@ -141,7 +142,7 @@ func checkDelegate(cert *x509.Certificate, q Query) error {
 	var in cryptobyte.String
 	var signed sigcheck.Signed
 	switch {
-	case !readWhole(cert.Raw, &in, cbasn1.SEQUENCE) || !signed.Read(&in), !dn.Equal(cert.RawIssuer, q.Issuer.RawSubject):
+	case !der.ReadWhole(cert.Raw, &in, cbasn1.SEQUENCE) || !signed.Read(&in), !dn.Equal(cert.RawIssuer, q.Issuer.RawSubject):
 		return errors.New("the responder's certificate is from another issuer")
 	case !slices.Contains(cert.ExtKeyUsage, x509.ExtKeyUsageOCSPSigning),
 		cert.KeyUsage != 0 && cert.KeyUsage&(x509.KeyUsageDigitalSignature|x509.KeyUsageContentCommitment) == 0:

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"golang.org/x/crypto/cryptobyte"
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // CertificatePEM returns the certificates as PEM, in order.
@@ -25,27 +25,18 @@ func RequestPEM(der []byte) []byte {
 
 // CertsOnly returns a certs-only CMS message (RFC 8551 section 3.8), the content of a .p7c file. Being DER, it
 // holds each certificate once and in sorted order.
-func CertsOnly(der ...[]byte) ([]byte, error) {
-	for i, cert := range der {
+func CertsOnly(bundle ...[]byte) ([]byte, error) {
+	for i, cert := range bundle {
 		if !isCertificate(cert) {
 			return nil, fmt.Errorf("member %d of the bundle is not a DER certificate", i+1)
 		}
 	}
-	certs := slices.CompactFunc(slices.SortedFunc(slices.Values(der), bytes.Compare), bytes.Equal)
-	var b cryptobyte.Builder
-	b.AddASN1(tagSequence, func(b *cryptobyte.Builder) {
-		b.AddBytes([]byte(oidSignedData))
-		b.AddASN1(tagContext0, func(b *cryptobyte.Builder) {
-			b.AddASN1(tagSequence, func(b *cryptobyte.Builder) {
-				b.AddASN1Int64(1)
-				b.AddBytes([]byte{tagSet, 0}) // digestAlgorithms
-				b.AddASN1(tagSequence, func(b *cryptobyte.Builder) { b.AddBytes([]byte(oidData)) })
-				if len(certs) > 0 {
-					b.AddASN1(tagContext0, func(b *cryptobyte.Builder) { b.AddBytes(slices.Concat(certs...)) })
-				}
-				b.AddBytes([]byte{tagSet, 0}) // signerInfos
-			})
-		})
-	})
-	return b.Bytes()
+	certs := slices.CompactFunc(slices.SortedFunc(slices.Values(bundle), bytes.Compare), bytes.Equal)
+	var certificates []byte
+	if len(certs) > 0 {
+		certificates = der.Element(tagContext0, certs...)
+	}
+	none := der.Element(tagSet) // of digestAlgorithms, and of signerInfos
+	signedData := der.Sequence(der.Uint(tagInteger, 1), none, der.Sequence([]byte(oidData)), certificates, none)
+	return der.Sequence([]byte(oidSignedData), der.Element(tagContext0, signedData)), nil
 }

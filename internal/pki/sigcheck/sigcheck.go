@@ -17,6 +17,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // ErrMismatch means that the key did not make the signature. Any other error means that it could not be judged.
@@ -160,11 +162,10 @@ func parseScheme(der []byte) (scheme, error) {
 
 // parsePSS reads RSASSA-PSS-params (RFC 4055 section 3.1).
 func parsePSS(in cryptobyte.String) (scheme, error) {
-	explicit := func(n asn1.Tag) asn1.Tag { return n.ContextSpecific().Constructed() }
 	var params, hash, mask cryptobyte.String
 	var salt, trailer int
-	ok := in.ReadASN1(&params, asn1.SEQUENCE) && params.ReadASN1(&hash, explicit(0)) && params.ReadASN1(&mask, explicit(1)) &&
-		params.ReadOptionalASN1Integer(&salt, explicit(2), 20) && params.ReadOptionalASN1Integer(&trailer, explicit(3), 1)
+	ok := in.ReadASN1(&params, asn1.SEQUENCE) && params.ReadASN1(&hash, der.Constructed(0)) && params.ReadASN1(&mask, der.Constructed(1)) &&
+		params.ReadOptionalASN1Integer(&salt, der.Constructed(2), 20) && params.ReadOptionalASN1Integer(&trailer, der.Constructed(3), 1)
 	hashOID, _ := readAlgorithm(hash)
 	maskOID, maskParams := readAlgorithm(mask)
 	maskHashOID, _ := readAlgorithm(maskParams)

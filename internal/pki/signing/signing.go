@@ -12,8 +12,7 @@ import (
 	"fmt"
 	"io"
 
-	"golang.org/x/crypto/cryptobyte"
-	"golang.org/x/crypto/cryptobyte/asn1"
+	"github.com/epassca/epassca/internal/pki/der"
 )
 
 // Scheme is how a CA key signs. It is the choice that crypto/x509 makes for the key.
@@ -93,13 +92,7 @@ func Join(pub crypto.PublicKey, tbs, signature []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := cryptobyte.NewBuilder(make([]byte, 0, len(tbs)+len(signature)+32))
-	b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddBytes(tbs)
-		b.AddBytes(s.Identifier)
-		b.AddASN1BitString(signature)
-	})
-	return b.Bytes()
+	return der.Sequence(tbs, s.Identifier, der.BitString(signature)), nil
 }
 
 // Sign signs tbs and returns the signed object.
