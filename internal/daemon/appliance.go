@@ -113,8 +113,6 @@ type Appliance struct {
 	writes *watchedStore // the same as Store
 	// supervised is set by Supervised.
 	supervised bool
-	// base is the context of requests, from Serve on. It does not end, so that they can finish at shutdown.
-	base context.Context
 }
 
 // Open locks the directory of cfg and opens its store, token and CA.
@@ -140,7 +138,8 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, err
 	}
 	a.opened.add(a.Store.Close)
-	if checkStatusRole(ctx, a.Store) == nil {
+	// This only gives a better message, so any other failure is left to the reads that follow.
+	if limited, _ := a.hasStatusRole(ctx); limited {
 		return nil, fault.New(fault.Denied, "status-only", "the database role may read only status, as that of a status-only node does").
 			WithHint("run such a node with 'epassca serve --status-only', and give operators' commands to a full node")
 	}

@@ -25,7 +25,7 @@ func newSealer(o ca.Options, authority *ca.Authority) *auditlog.Sealer {
 	})
 }
 
-// openAudit comes before the daemon's first write. The last checkpoint is signed on closing, after its last.
+// openAudit has to be called before the daemon's first write. It has Close sign a last checkpoint.
 func (a *Appliance) openAudit(b *adminapi.Backend) error {
 	b.Audit = newSealer(ca.Options{Config: a.Config, Store: a.Store, Token: a.Token, Log: a.log}, a.CA)
 	if err := b.Audit.Start(context.Background()); err != nil {
@@ -46,17 +46,17 @@ func (a *Appliance) openAudit(b *adminapi.Backend) error {
 }
 
 // runAudit signs checkpoints until ctx ends. It logs a failure when it is new, and again each minute.
-func (a *Appliance) runAudit(ctx context.Context, b *adminapi.Backend) {
+func (n *node) runAudit(ctx context.Context) {
 	var logged time.Time
 	for {
-		b.FlushRefusals(ctx, false)
-		if _, err := b.Audit.Seal(ctx); err == nil {
+		n.backend.FlushRefusals(ctx, false)
+		if _, err := n.backend.Audit.Seal(ctx); err == nil {
 			logged = time.Time{}
 		} else if ctx.Err() == nil && time.Since(logged) > time.Minute {
 			logged = time.Now()
-			a.log.Error("cannot sign the audit log", slog.Any("error", err))
+			n.log.Error("cannot sign the audit log", slog.Any("error", err))
 		}
-		if !pause.For(ctx, a.Config.Admin.CheckpointInterval.Duration()) {
+		if !pause.For(ctx, n.Config.Admin.CheckpointInterval.Duration()) {
 			return
 		}
 	}

@@ -1,32 +1,43 @@
 package daemon
 
 import (
+	"context"
 	"log"
 	"log/slog"
+	"net"
 	"net/http"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/epassca/epassca/internal/serve/connlimit"
 )
 
-// limits holds the most connections of each listener.
-type limits struct{ public, epass, other int }
+// share is the part of the process's file descriptors that a listener may use for connections. The services' shares
+// together leave some for the store and the token, so that a flood at one listener starves nothing else.
+type share struct{ sixteenths, most int }
 
-// connectionLimits shares out the process's file descriptors, so that with the public and the epass listener full
-// there are still some for operators, the store and the token.
-func connectionLimits() limits {
+// smallShare is for a listener that the public does not reach.
+var smallShare = share{sixteenths: 1, most: 256}
+
+func (s share) connections() int {
 	files := 1024
-	if l := new(syscall.Rlimit); syscall.Getrlimit(syscall.RLIMIT_NOFILE, l) == nil {
-		files = int(min(l.Cur, 1<<20))
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err == nil {
+		files = int(min(limit.Cur, 1<<20))
 	}
-	return limits{public: min(8192, files*3/8), epass: min(4096, files*3/16), other: min(256, max(1, files/16))}
+	return min(s.most, max(1, files*s.sixteenths/16))
 }
 
-func timedServer(h http.Handler, to *slog.Logger) *http.Server {
-	return &http.Server{
-		Handler: h, MaxHeaderBytes: 16 << 10, ErrorLog: log.New(panicsOnly{to}, "", 0),
+// httpServer returns a server with limits on time, headers and connections.
+func (n *node) httpServer(h http.Handler, connections int) *http.Server {
+	s := &http.Server{
+		Handler: h, MaxHeaderBytes: 16 << 10, ErrorLog: log.New(panicsOnly{n.log}, "", 0),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 20 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
+		BaseContext: func(net.Listener) context.Context { return n.base },
 	}
+	connlimit.Limit(s, connections)
+	return s
 }
 
 // panicsOnly filters net/http's log. Its lines name clients' addresses, which ours never do.

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/epassca/epassca/ca"
@@ -19,25 +20,29 @@ const (
 	pruneWindow = 2 * holderapi.MaxTicketLifetime
 )
 
-func (a *Appliance) maintain(ctx context.Context, identity *tlsIdentity) error {
-	return errors.Join(a.CA.Maintain(ctx), identity.refresh(ctx))
+func (n *node) maintain(ctx context.Context) error {
+	errs := []error{n.CA.Maintain(ctx)}
+	for _, id := range n.identities {
+		errs = append(errs, id.refresh(ctx))
+	}
+	return errors.Join(errs...)
 }
 
 // keepMaintaining renews what is due each minute, and at once when a revocation, a rollover or a jump of the clock may
 // have made it due.
-func (a *Appliance) keepMaintaining(ctx context.Context, identity *tlsIdentity) {
+func (n *node) keepMaintaining(ctx context.Context) {
 	wake := make(chan struct{}, 1)
-	a.CA.Watch(func(e ca.Event) {
-		if e.Hierarchy || identity.among(e.Serials) {
+	n.CA.Watch(func(e ca.Event) {
+		if e.Hierarchy || slices.ContainsFunc(n.identities, func(id *tlsIdentity) bool { return id.among(e.Serials) }) {
 			select {
 			case wake <- struct{}{}:
 			default:
 			}
 		}
 	})
-	interval := min(maintenanceInterval, a.Config.OCSP.ResponderValidity.Duration()/8)
+	interval := min(maintenanceInterval, n.Config.OCSP.ResponderValidity.Duration()/8)
 	began, logged := time.Now(), ""
-	clock := newClockWatch(a.CA.Now())
+	clock := newClockWatch(n.CA.Now())
 	for due := began; ; {
 		select {
 		case <-ctx.Done():
@@ -46,21 +51,24 @@ func (a *Appliance) keepMaintaining(ctx context.Context, identity *tlsIdentity) 
 			due = began
 		case <-time.After(time.Second):
 		}
-		jump, cutoff := clock.read(a.CA.Now(), time.Since(began))
+		jump, cutoff := clock.read(n.CA.Now(), time.Since(began))
 		if jump != 0 {
-			a.log.Warn("the clock jumped", "by", jump)
+			n.log.Warn("the clock jumped", "by", jump)
 		} else if time.Now().Before(due) && cutoff.IsZero() {
 			continue
 		}
-		err := a.maintain(ctx, identity)
+		err := n.maintain(ctx)
 		if !cutoff.IsZero() {
-			err = errors.Join(err, a.Store.Prune(ctx, cutoff))
+			err = errors.Join(err, n.Store.Prune(ctx, cutoff))
 		}
 		if err == nil {
 			due, logged = time.Now().Add(interval), ""
-		} else if due = time.Now().Add(min(interval, maintenanceRetry)); ctx.Err() == nil && err.Error() != logged {
+			continue
+		}
+		due = time.Now().Add(min(interval, maintenanceRetry))
+		if ctx.Err() == nil && err.Error() != logged {
 			logged = err.Error()
-			a.log.Error("maintenance failed", "error", err)
+			n.log.Error("maintenance failed", "error", err)
 		}
 	}
 }
@@ -82,7 +90,8 @@ func (c *clockWatch) read(now time.Time, elapsed time.Duration) (jump time.Durat
 	if jump = (now.Sub(c.last) - (elapsed - c.lastAt)).Round(time.Second); jump.Abs() < clockJump {
 		jump = 0
 	}
-	if c.last, c.lastAt = now, elapsed; now.Before(c.earliest) {
+	c.last, c.lastAt = now, elapsed
+	if now.Before(c.earliest) {
 		c.earliest = now
 	}
 	if elapsed-c.opened >= pruneWindow {

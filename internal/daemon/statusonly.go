@@ -13,10 +13,8 @@ import (
 	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon/metrics"
-	"github.com/epassca/epassca/internal/daemon/public"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/postgres"
-	"github.com/epassca/epassca/ocsp"
 )
 
 // OpenStatusOnly opens a directory for a node that serves OCSP, CRLs and CA certificates, and writes nothing to the
@@ -35,8 +33,11 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 		return nil, err
 	}
 	a.opened.add(a.Store.Close)
-	if err := checkStatusRole(ctx, a.Store); err != nil {
+	if limited, err := a.hasStatusRole(ctx); err != nil {
 		return nil, err
+	} else if !limited {
+		return nil, fault.New(fault.Denied, "role-too-wide", "the database role of a status-only node must not be able to read accounts").
+			WithHint("use one that has only the rights of 'epassca database grant-status'")
 	}
 	if a.Token, err = openToken(cfg, prompt, log); err != nil {
 		return nil, err
@@ -56,15 +57,16 @@ func openShared(ctx context.Context, cfg *config.Config) (store.Store, error) {
 	return openStore(ctx, cfg)
 }
 
-// checkStatusRole passes only a role that the database refuses accounts to.
-func checkStatusRole(ctx context.Context, s store.Store) error {
-	if _, err := s.Accounts(ctx, nil, 1); errors.Is(err, postgres.ErrNotAllowed) {
-		return nil
-	} else if err != nil {
-		return err
+// hasStatusRole reports whether the database refuses accounts to this node's role. A file has no roles.
+func (a *Appliance) hasStatusRole(ctx context.Context) (bool, error) {
+	if a.Config.Database.URL == "" {
+		return false, nil
 	}
-	return fault.New(fault.Denied, "role-too-wide", "the database role of a status-only node must not be able to read accounts").
-		WithHint("use one that has only the rights of 'epassca database grant-status'")
+	_, err := a.Store.Accounts(ctx, nil, 1)
+	if errors.Is(err, postgres.ErrNotAllowed) {
+		return true, nil
+	}
+	return false, err
 }
 
 // statusReady returns why a status-only node should get no requests now, or nil.
@@ -94,25 +96,16 @@ func (a *Appliance) ServeStatus(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	l, err := bind("public", a.Config.Public.Listen)
-	if err != nil {
+	n := &node{Appliance: a, crls: crls, ready: a.statusReady, base: context.Background(), listening: map[string]string{}}
+	n.metrics = metrics.NewStatusOnly(n.ready, &n.counters)
+	defer n.unbind()
+	if err := n.bind(); err != nil {
 		return err
 	}
-	counters := new(public.Counters)
-	server := public.NewServer(public.Backend{
-		CA: a.CA, OCSP: ocsp.New(a.CA, a.Store, a.Config.OCSP, a.log), CRLs: crls, Log: a.log, Counters: counters, Ready: a.statusReady,
-	}, connectionLimits().public)
-	listeners := []listener{{"public", l, server.Serve, server.ShutdownWithContext}}
-	if address := a.Config.Metrics.Listen; address != "" {
-		l, err := bind("metrics", address)
-		if err != nil {
-			return errors.Join(err, closeAll(listeners))
-		}
-		a.base = context.Background()
-		scrapes := a.httpServer(metrics.NewStatusOnly(a.statusReady, counters).Handler())
-		listeners = append(listeners, listener{"metrics", l, scrapes.Serve, scrapes.Shutdown})
+	if err := n.build(); err != nil {
+		return err
 	}
-	return a.run(ctx, listeners, []any{"public", l.Addr().String(), "status_only", true}, crls.Mirror, a.watchPIN, a.logReadiness)
+	return n.run(ctx, []any{"public", n.listening["public"], "status_only", true}, a.watchPIN, a.logReadiness)
 }
 
 // logReadiness says why the node is not ready, since it has no socket for 'epassca status'.

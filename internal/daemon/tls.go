@@ -22,19 +22,21 @@ import (
 
 var errSuppliedTLS = fault.New(fault.Invalid, "bad-tls-certificate", "epass.tls_certificate and epass.tls_key cannot be used")
 
-// tlsIdentity is a listener's certificate. It is nil when the listener is plain HTTP.
+// tlsIdentity is a listener's certificate.
 type tlsIdentity struct {
 	*Appliance
 	listener string
 	hosts    []string
+	// supplied is set if the certificate is that of epass.tls_certificate, and not one that we issue.
+	supplied bool
 	current  atomic.Pointer[tls.Certificate]
 }
 
-func newTLSIdentity(a *Appliance) *tlsIdentity {
-	if a.Config.Epass.URL.Scheme != "https" {
-		return nil
-	}
-	return &tlsIdentity{Appliance: a, listener: "epass", hosts: hostsOf(a.Config.Epass.URL)}
+// maintainedTLS returns the TLS of a listener whose certificate maintenance gets, and keeps fresh.
+func (n *node) maintainedTLS(id *tlsIdentity) *tls.Config {
+	id.Appliance = n.Appliance
+	n.identities = append(n.identities, id)
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: id.get, NextProtos: []string{"http/1.1"}}
 }
 
 func (id *tlsIdentity) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
@@ -45,19 +47,13 @@ func (id *tlsIdentity) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 }
 
 func (id *tlsIdentity) among(serials []store.Serial) bool {
-	if id == nil {
-		return false
-	}
 	c := id.current.Load()
 	return c != nil && slices.Contains(serials, store.SerialOf(c.Leaf.SerialNumber))
 }
 
 // refresh reads a supplied certificate again, or renews our own if that is due. On failure the old one stays.
 func (id *tlsIdentity) refresh(ctx context.Context) error {
-	switch {
-	case id == nil:
-		return nil
-	case id.Config.Epass.TLSCertificate == "":
+	if !id.supplied {
 		return id.renew(ctx)
 	}
 	if err := id.load(); err != nil {

@@ -1,0 +1,49 @@
+package daemon
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/epassca/epassca/epass/web"
+	"github.com/epassca/epassca/internal/base/pause"
+	"github.com/epassca/epassca/internal/config"
+)
+
+var epassService = service{
+	name: "epass", flag: "--epass-listen", share: share{sixteenths: 3, most: 4096},
+	address: func(c *config.Config) string { return c.Epass.Listen },
+	build: func(n *node, connections int) (endpoint, error) {
+		pages, err := web.New(n.Config)
+		if err != nil {
+			return endpoint{}, err
+		}
+		server := n.httpServer(n.backend.Epass.Handler(pages), connections)
+		if n.Config.Metrics.Listen != "" {
+			server.Handler = n.metrics.CountEpass(server.Handler) // outside the limit, so that its refusals count
+		}
+		e := endpoint{server: server, jobs: []job{n.runRepository}}
+		if c := n.Config.Epass; c.URL.Scheme == "https" {
+			e.tls = n.maintainedTLS(&tlsIdentity{listener: "epass", hosts: hostsOf(c.URL), supplied: c.TLSCertificate != ""})
+		}
+		return e, nil
+	},
+}
+
+// repositoryInterval is how soon a node follows a rotation that another began, or tries again after a fault.
+const repositoryInterval = 500 * time.Millisecond
+
+// runRepository carries out rotations of the repository key, one that an earlier run left unfinished too.
+func (n *node) runRepository(ctx context.Context) {
+	logFailure := rate.Sometimes{Interval: 30 * time.Second}
+	for ctx.Err() == nil {
+		more, err := n.backend.Epass.Reseal(ctx)
+		if err != nil && ctx.Err() == nil {
+			logFailure.Do(func() { n.log.Error("cannot follow the rotation of the repository key", "error", err) })
+		}
+		if !more {
+			pause.For(ctx, repositoryInterval)
+		}
+	}
+}
