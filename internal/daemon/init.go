@@ -89,11 +89,32 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 
 // claim locks a directory that is new, empty or left by an unfinished init, and returns its seed.
 func claim(dir string, opened *closers) ([]byte, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
 	if _, err := os.Lstat(filepath.Join(dir, config.FileName)); err == nil {
 		return nil, alreadyMade(dir)
+	}
+	names, err := lockAndList(dir, opened)
+	if err != nil {
+		return nil, err
+	}
+	switch pending := filepath.Join(dir, pendingFile); {
+	case slices.Contains(names, config.FileName):
+		return nil, alreadyMade(dir)
+	case slices.Contains(names, pendingFile):
+		return os.ReadFile(pending)
+	case len(names) > 0:
+		return nil, fault.New(fault.Conflict, "directory-not-empty", "%s is not empty: it holds %s", dir, names[0]).
+			WithHint("choose a new or empty directory")
+	default:
+		seed := []byte(rand.Text() + "\n")
+		return seed, errors.Join(os.Chmod(dir, 0o700), atomicfile.Create(pending, seed, 0o600), atomicfile.SyncDir(filepath.Dir(filepath.Clean(dir))))
+	}
+}
+
+// lockAndList makes dir if it is missing, and locks it until opened is closed. It returns the names in it, sorted,
+// without lost+found and temporary files.
+func lockAndList(dir string, opened *closers) ([]string, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
 	}
 	held, err := lock(dir)
 	if err != nil {
@@ -101,22 +122,8 @@ func claim(dir string, opened *closers) ([]byte, error) {
 	}
 	opened.add(held.Close)
 	names, err := held.Readdirnames(-1)
-	if err != nil {
-		return nil, err
-	}
-	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" || strings.HasPrefix(name, ".tmp-") })
-	switch pending := filepath.Join(dir, pendingFile); {
-	case slices.Contains(names, config.FileName):
-		return nil, alreadyMade(dir)
-	case slices.Contains(names, pendingFile):
-		return os.ReadFile(pending)
-	case len(names) > 0:
-		return nil, fault.New(fault.Conflict, "directory-not-empty", "%s is not empty: it holds %s", dir, slices.Min(names)).
-			WithHint("choose a new or empty directory")
-	default:
-		seed := []byte(rand.Text() + "\n")
-		return seed, errors.Join(os.Chmod(dir, 0o700), atomicfile.Create(pending, seed, 0o600), atomicfile.SyncDir(filepath.Dir(filepath.Clean(dir))))
-	}
+	slices.Sort(names)
+	return slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" || strings.HasPrefix(name, ".tmp-") }), err
 }
 
 func alreadyMade(dir string) error {

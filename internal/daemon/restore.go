@@ -61,11 +61,11 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, err
 	}
-	site, err := o.claimSite(&opened)
+	dir, err := o.claimDir(&opened)
 	if err != nil {
 		return result, err
 	}
-	where, token, err := o.openToken(site, &opened)
+	where, token, err := o.openToken(dir, &opened)
 	if err != nil {
 		return result, err
 	}
@@ -77,7 +77,7 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, err
 	}
-	if err := site.begin(text); err != nil {
+	if err := dir.begin(text); err != nil {
 		return result, err
 	}
 	// A failed restore leaves nothing in the directory, so its claim is the directory itself.
@@ -91,7 +91,7 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if result, err = o.fill(ctx, parts, file, crls); err != nil {
 		return result, err
 	}
-	return result, adopt(ctx, db, site.finish)
+	return result, adopt(ctx, db, dir.finish)
 }
 
 func openBackup(path string, opened *closers) (io.ReaderAt, error) {
@@ -113,14 +113,14 @@ func openBackup(path string, opened *closers) (io.ReaderAt, error) {
 }
 
 // openToken also returns where the token is, for the configuration.
-func (o RestoreOptions) openToken(site *site, opened *closers) (where config.Token, token *hsm.Token, err error) {
+func (o RestoreOptions) openToken(dir *restoreDir, opened *closers) (where config.Token, token *hsm.Token, err error) {
 	where = config.Token{URI: o.TokenURI, PINFile: o.PINFile}
 	if o.TokenURI == "" {
-		if err := site.takeSoftHSM(o.SoftHSMFrom); err != nil {
+		if err := dir.takeSoftHSM(o.SoftHSMFrom); err != nil {
 			return where, nil, err
 		}
 		where.URI, where.SoftHSMDir = "pkcs11:token="+softHSMLabel, softHSMDir
-		if _, err := os.Stat(site.path(softHSMPIN)); err == nil && o.PINFile == "" {
+		if _, err := os.Stat(dir.path(softHSMPIN)); err == nil && o.PINFile == "" {
 			where.PINFile = softHSMPIN
 		}
 	}
@@ -128,11 +128,11 @@ func (o RestoreOptions) openToken(site *site, opened *closers) (where config.Tok
 	if err != nil {
 		return where, nil, err
 	}
-	pin, err := ReadPIN(PINVariable, site.path(where.PINFile), site.path(uri.PINSource()), "Token PIN", o.Prompt)
+	pin, err := ReadPIN(PINVariable, dir.path(where.PINFile), dir.path(uri.PINSource()), "Token PIN", o.Prompt)
 	if err != nil {
 		return where, nil, err
 	}
-	if token, err = hsm.Open(hsm.Config{URI: uri, PIN: pin, SoftHSMDir: site.path(where.SoftHSMDir), Timeout: time.Minute}); err == nil {
+	if token, err = hsm.Open(hsm.Config{URI: uri, PIN: pin, SoftHSMDir: dir.path(where.SoftHSMDir), Timeout: time.Minute}); err == nil {
 		opened.add(token.Close)
 	}
 	return where, token, err

@@ -28,58 +28,52 @@ const (
 // restoredFiles are all that a restore writes, and so all that it may remove. The mark comes last.
 var restoredFiles = []string{restoredDB, RootFile, IssuingFile, RequestFile, auditlog.WitnessFile, restoringFile}
 
-// site is the directory that a restore fills.
-type site struct {
-	dir                     string
-	made, copied, begun, ok bool
+// restoreDir is the directory that a restore fills.
+type restoreDir struct {
+	dir string
+	// These say how far the restore has got, and so what undo takes away.
+	made, copied, begun, finished bool
 }
 
-func (s *site) path(name string) string {
+func (d *restoreDir) path(name string) string {
 	if name == "" || filepath.IsAbs(name) {
 		return name
 	}
-	return filepath.Join(s.dir, name)
+	return filepath.Join(d.dir, name)
 }
 
-// claimSite locks a directory that is new, or holds only a token and what an unfinished restore left.
-func (o RestoreOptions) claimSite(opened *closers) (*site, error) {
-	s := &site{dir: o.Dir}
+// claimDir locks a directory that is new, or holds only a token and what an unfinished restore left.
+func (o RestoreOptions) claimDir(opened *closers) (*restoreDir, error) {
+	d := &restoreDir{dir: o.Dir}
 	occupied := func(name string) error {
 		return fault.New(fault.Conflict, "directory-not-empty", "%s already holds %s, and restore overwrites nothing", o.Dir, name).
 			WithHint("choose a new directory")
 	}
-	if _, err := os.Lstat(s.path(config.FileName)); err == nil {
+	if _, err := os.Lstat(d.path(config.FileName)); err == nil {
 		return nil, occupied("an appliance")
 	}
 	_, err := os.Lstat(o.Dir)
-	s.made = errors.Is(err, fs.ErrNotExist)
-	if err := os.MkdirAll(o.Dir, 0o700); err != nil {
-		return nil, err
-	}
-	held, err := lock(o.Dir)
-	if err != nil {
-		return nil, err
-	}
-	opened.add(held.Close)
-	names, err := held.Readdirnames(-1)
+	d.made = errors.Is(err, fs.ErrNotExist)
+	names, err := lockAndList(o.Dir, opened)
 	if err != nil {
 		return nil, err
 	}
 	resumed := slices.Contains(names, restoringFile)
-	for _, name := range slices.Sorted(slices.Values(names)) {
+	for _, name := range names {
 		ours := resumed && (name == softHSMDir || slices.Contains(restoredFiles, name))
-		if !ours && name != "lost+found" && !strings.HasPrefix(name, ".tmp-") && (name != softHSMDir || o.SoftHSMFrom != "") {
+		token := name == softHSMDir && o.SoftHSMFrom == ""
+		if !ours && !token {
 			return nil, occupied(name)
 		}
 	}
-	opened.add(s.undo)
-	return s, nil
+	opened.add(d.undo)
+	return d, nil
 }
 
 // takeSoftHSM makes sure that the directory has a token that only its owner can read.
-func (s *site) takeSoftHSM(from string) error {
-	if _, err := os.Stat(s.path(softHSMDir)); err == nil {
-		return tighten(s.path(softHSMDir))
+func (d *restoreDir) takeSoftHSM(from string) error {
+	if _, err := os.Stat(d.path(softHSMDir)); err == nil {
+		return tighten(d.path(softHSMDir))
 	} else if from == "" {
 		return fault.New(fault.Invalid, "no-token", "a backup holds no keys, and opens only with the appliance's token").
 			WithHint("name a saved copy of its softhsm directory with --softhsm-from, or another token with --token")
@@ -88,15 +82,15 @@ func (s *site) takeSoftHSM(from string) error {
 		return fault.New(fault.Invalid, "no-token", "%s is not a SoftHSM directory: it has no readable tokens/", from).
 			WithHint("name the copy of the appliance's softhsm directory itself")
 	}
-	scratch := s.path(softHSMCopy)
-	if err := errors.Join(s.begin(""), os.RemoveAll(scratch), os.Mkdir(scratch, 0o700)); err != nil {
+	scratch := d.path(softHSMCopy)
+	if err := errors.Join(d.begin(""), os.RemoveAll(scratch), os.Mkdir(scratch, 0o700)); err != nil {
 		return err
 	}
 	if err := errors.Join(os.CopyFS(scratch, os.DirFS(from)), tighten(scratch)); err != nil {
 		return errors.Join(fmt.Errorf("copy %s: %w", from, err), os.RemoveAll(scratch))
 	}
-	s.copied = true
-	return os.Rename(scratch, s.path(softHSMDir))
+	d.copied = true
+	return os.Rename(scratch, d.path(softHSMDir))
 }
 
 // tighten closes a tree to other users, and makes it durable.
@@ -113,44 +107,44 @@ func tighten(dir string) error {
 }
 
 // begin marks the directory with the configuration to be, and clears what an earlier try left.
-func (s *site) begin(text string) error {
-	s.begun = true
-	if err := errors.Join(os.Chmod(s.dir, 0o700), atomicfile.Replace(s.path(restoringFile), []byte(text), 0o600)); err != nil {
+func (d *restoreDir) begin(text string) error {
+	d.begun = true
+	if err := errors.Join(os.Chmod(d.dir, 0o700), atomicfile.Replace(d.path(restoringFile), []byte(text), 0o600)); err != nil {
 		return err
 	}
-	return s.remove(restoredFiles[:len(restoredFiles)-1])
+	return d.remove(restoredFiles[:len(restoredFiles)-1])
 }
 
-func (s *site) remove(names []string) error {
+func (d *restoreDir) remove(names []string) error {
 	for _, name := range names {
-		if err := removeIfPresent(s.path(name)); err != nil {
+		if err := removeIfPresent(d.path(name)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *site) finish() error {
-	if err := os.Rename(s.path(restoringFile), s.path(config.FileName)); err != nil {
+func (d *restoreDir) finish() error {
+	if err := os.Rename(d.path(restoringFile), d.path(config.FileName)); err != nil {
 		return err
 	}
-	s.ok = true
-	return atomicfile.SyncDir(s.dir)
+	d.finished = true
+	return atomicfile.SyncDir(d.dir)
 }
 
 // undo takes away what a failed restore wrote.
-func (s *site) undo() (err error) {
-	if s.ok {
+func (d *restoreDir) undo() (err error) {
+	if d.finished {
 		return nil
 	}
-	if s.copied {
-		err = os.RemoveAll(s.path(softHSMDir))
+	if d.copied {
+		err = os.RemoveAll(d.path(softHSMDir))
 	}
-	if s.begun && err == nil {
-		err = s.remove(restoredFiles)
+	if d.begun && err == nil {
+		err = d.remove(restoredFiles)
 	}
-	if s.made && err == nil {
-		err = os.Remove(s.dir)
+	if d.made && err == nil {
+		err = os.Remove(d.dir)
 	}
 	return err
 }
