@@ -5,15 +5,15 @@ import (
 	"crypto/ecdsa"
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"math"
 	"strings"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
-	"github.com/go-jose/go-jose/v4/cryptosigner"
-	exactjson "github.com/go-jose/go-jose/v4/json"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/jws"
 )
 
 // The purposes and limits of a ticket.
@@ -85,54 +85,39 @@ func (c Claims) Sign(key crypto.Signer) (string, error) {
 	if err := c.check(); err != nil {
 		return "", err
 	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: cryptosigner.Opaque(key)},
-		new(jose.SignerOptions).WithType(TicketType))
-	if err != nil {
-		return "", fault.New(fault.Invalid, "key-type", "tickets are signed with an ECDSA P-256 key").WithCause(err)
-	}
 	payload, err := json.Marshal(c)
 	if err != nil {
 		return "", err
 	}
-	jws, err := signer.Sign(payload)
-	if err != nil {
-		return "", err
+	ticket, err := jws.Sign(jws.Header{Algorithm: jose.ES256, Type: TicketType}, payload, key)
+	if errors.Is(err, jws.ErrKey) {
+		return "", fault.New(fault.Invalid, "key-type", "tickets are signed with an ECDSA P-256 key").WithCause(err)
 	}
-	return jws.CompactSerialize()
+	return ticket, err
 }
 
-// members decodes one part of a JWS, or returns nil. Unlike encoding/json, this decoder refuses a repeated member,
-// in which a program could have said anything.
-func members(part string) (m map[string]any) {
-	raw, err := b64.DecodeString(part)
-	if err != nil || exactjson.Unmarshal(raw, &m) != nil {
-		return nil
-	}
-	return m
-}
-
-// ParseTicket reads a compact JWS (RFC 7515, section 7.1) and refuses whatever else it says than Claims. Its errors
-// quote no value, since a stray one may identify a person.
+// ParseTicket reads a compact JWS and refuses any claim that Claims lacks. Its errors quote no value, since a stray
+// one may identify a person.
 func ParseTicket(s string) (*Ticket, error) {
 	if len(s) > MaxTicketSize {
 		return nil, BadTicket("it is longer than %d bytes", MaxTicketSize)
 	}
-	parts := strings.Split(s, ".")
-	if len(parts) != 3 || strings.ContainsAny(s, "\r\n") {
+	m, err := jws.Parse(s, TicketType)
+	var claims map[string]any
+	switch {
+	case errors.Is(err, jws.ErrNotCompact):
 		return nil, BadTicket("it is not a compact JWS")
-	}
-	if header := members(parts[0]); len(header) != 2 || header["alg"] != "ES256" || header["typ"] != TicketType {
+	case err != nil || m.Algorithm != jose.ES256 || len(m.Chain) > 0:
 		return nil, BadTicket(`its header must be {"alg":"ES256","typ":%q}`, TicketType)
-	}
-	claims := members(parts[1])
-	if claims == nil {
+	case !jws.Decode(m.Payload, &claims) || claims == nil:
 		return nil, BadTicket("its claims are not a JSON object with distinct members")
 	}
-	t := &Ticket{signed: s[:len(parts[0])+1+len(parts[1])], signature: parts[2]}
+	t := &Ticket{signed: m.Signed, signature: m.Signature}
 	text := map[string]*string{"iss": &t.Issuer, "aud": &t.Audience, "purpose": &t.Purpose, "jti": &t.ID, "mbun": &t.MBUN}
 	for name, value := range claims {
 		if field := text[name]; field != nil {
-			if *field, _ = value.(string); *field == "" {
+			*field, _ = value.(string)
+			if *field == "" {
 				return nil, BadTicket("%s must be a string that is not empty", name)
 			}
 		} else if name != "exp" {

@@ -14,19 +14,20 @@ import (
 	exactjson "github.com/go-jose/go-jose/v4/json"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/jws"
 )
 
 // ErrOtherKey means that none of the keys opens a message.
 var ErrOtherKey = fault.New(fault.Denied, "other-key", "the message is damaged, or is encrypted to another key")
 
 // Seal encrypts a JWS to a program's encryption key.
-func Seal(jws string, to *ecdsa.PublicKey) (string, error) {
+func Seal(signed string, to *ecdsa.PublicKey) (string, error) {
 	encrypter, err := jose.NewEncrypter(jose.A256GCM, jose.Recipient{Algorithm: jose.ECDH_ES, Key: to},
 		new(jose.EncrypterOptions).WithContentType("JWT"))
 	if err != nil {
 		return "", err
 	}
-	jwe, err := encrypter.Encrypt([]byte(jws))
+	jwe, err := encrypter.Encrypt([]byte(signed))
 	if err != nil {
 		return "", err
 	}
@@ -69,10 +70,9 @@ func Open(sealed string, keys ...ecdh.KeyExchanger) (string, error) {
 
 func ephemeralKey(sealed string) (*ecdh.PublicKey, error) {
 	first, rest, _ := strings.Cut(sealed, ".")
-	raw, err := b64.DecodeString(first)
 	var header map[string]exactjson.RawMessage
 	// RFC 7516, section 5.2, step 10: direct key agreement has an empty encrypted key.
-	if err != nil || exactjson.Unmarshal(raw, &header) != nil || !strings.HasPrefix(rest, ".") {
+	if !jws.Decode(first, &header) || !strings.HasPrefix(rest, ".") {
 		return nil, malformed("the message is not a compact JWE with direct key agreement")
 	}
 	for _, name := range []string{"zip", "crit", "apu", "apv"} {

@@ -9,14 +9,13 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
-	"reflect"
+	"errors"
 	"strings"
 
 	"github.com/go-jose/go-jose/v4"
-	"github.com/go-jose/go-jose/v4/cryptosigner"
-	exactjson "github.com/go-jose/go-jose/v4/json"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/protocol/jws"
 )
 
 // MaxChain is the limit on the certificates in x5c.
@@ -32,26 +31,17 @@ var (
 
 // Sign returns payload as a compact JWS of that type, with x5c if there is a chain.
 func Sign(typ string, payload any, key crypto.Signer, chain []*x509.Certificate) (string, error) {
-	algorithm := jose.ES256
+	header := jws.Header{Algorithm: jose.ES256, Type: typ}
 	switch pub := key.Public().(type) {
 	case *rsa.PublicKey:
-		algorithm = jose.PS256
+		header.Algorithm = jose.PS256
 	case *ecdsa.PublicKey:
 		if pub.Curve == elliptic.P384() {
-			algorithm = jose.ES384
+			header.Algorithm = jose.ES384
 		}
 	}
-	options := new(jose.SignerOptions).WithType(jose.ContentType(typ))
-	if len(chain) > 0 {
-		x5c := make([][]byte, len(chain))
-		for i, cert := range chain {
-			x5c[i] = cert.Raw
-		}
-		options.WithHeader("x5c", x5c)
-	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: cryptosigner.Opaque(key)}, options)
-	if err != nil {
-		return "", fault.New(fault.Invalid, "key-type", "the key is neither P-256, P-384 nor RSA").WithCause(err)
+	for _, cert := range chain {
+		header.Chain = append(header.Chain, cert.Raw)
 	}
 	var body bytes.Buffer
 	encoder := json.NewEncoder(&body)
@@ -59,23 +49,11 @@ func Sign(typ string, payload any, key crypto.Signer, chain []*x509.Certificate)
 	if err := encoder.Encode(payload); err != nil {
 		return "", err
 	}
-	jws, err := signer.Sign(bytes.TrimSpace(body.Bytes()))
-	if err != nil {
-		return "", err
+	compact, err := jws.Sign(header, bytes.TrimSpace(body.Bytes()), key)
+	if errors.Is(err, jws.ErrKey) {
+		return "", fault.New(fault.Invalid, "key-type", "the key is neither P-256, P-384 nor RSA").WithCause(err)
 	}
-	return jws.CompactSerialize()
-}
-
-// decodeExactly reads one part of a JWS into v. It refuses members that are repeated, unknown, missing, null or spelled
-// in another case, by requiring that v says all that the JSON did and no more.
-func decodeExactly(part string, v any) bool {
-	raw, err := b64.DecodeString(part)
-	var given, kept map[string]any
-	if err != nil || exactjson.Unmarshal(raw, &given) != nil || json.Unmarshal(raw, v) != nil {
-		return false
-	}
-	again, err := json.Marshal(v)
-	return err == nil && json.Unmarshal(again, &kept) == nil && reflect.DeepEqual(given, kept)
+	return compact, err
 }
 
 // JWS is a well-formed message whose signature has not been checked.
@@ -87,34 +65,28 @@ type JWS struct {
 
 // Parse reads a compact JWS of that type into payload. It has x5c if and only if certified is set.
 func Parse(compact, typ string, certified bool, payload any) (JWS, error) {
-	parts := strings.SplitN(compact, ".", 4)
-	if len(parts) != 3 || strings.ContainsAny(compact, "\r\n") {
-		return JWS{}, malformed("the message is not a compact JWS")
-	}
-	var header struct {
-		Algorithm string   `json:"alg"`
-		Type      string   `json:"typ"`
-		Chain     [][]byte `json:"x5c,omitempty"`
-	}
+	m, err := jws.Parse(compact, typ)
 	switch {
-	case !decodeExactly(parts[0], &header) || header.Type != typ:
+	case errors.Is(err, jws.ErrNotCompact):
+		return JWS{}, malformed("the message is not a compact JWS")
+	case err != nil:
 		return JWS{}, malformed("the message's header is not that of an %s", typ)
-	case certified && (len(header.Chain) == 0 || len(header.Chain) > MaxChain):
+	case certified && (len(m.Chain) == 0 || len(m.Chain) > MaxChain):
 		return JWS{}, malformed("x5c must hold 1 to %d certificates", MaxChain)
-	case !certified && (len(header.Chain) > 0 || header.Algorithm != string(jose.ES256)):
+	case !certified && (len(m.Chain) > 0 || m.Algorithm != jose.ES256):
 		return JWS{}, malformed("an %s is signed with ES256 and has no x5c", typ)
-	case !decodeExactly(parts[1], payload):
+	case !jws.DecodeExactly(m.Payload, payload):
 		return JWS{}, malformed("the payload does not have exactly the members of an %s", typ)
 	}
-	jws := JWS{Compact: compact}
-	for i, der := range header.Chain {
+	j := JWS{Compact: compact}
+	for i, der := range m.Chain {
 		cert, err := x509.ParseCertificate(der)
 		if err != nil {
 			return JWS{}, malformed("entry %d of x5c is not a certificate", i+1)
 		}
-		jws.Chain = append(jws.Chain, cert)
+		j.Chain = append(j.Chain, cert)
 	}
-	return jws, nil
+	return j, nil
 }
 
 // Verify returns ErrBadSignature unless pub signed the message.
@@ -123,9 +95,9 @@ func (j JWS) Verify(pub crypto.PublicKey) error {
 	if key, ok := pub.(*rsa.PublicKey); ok && (key.N.BitLen() < 2048 || key.N.BitLen() > 8192) {
 		return malformed("an RSA key must have 2048 to 8192 bits")
 	}
-	jws, err := jose.ParseSignedCompact(j.Compact, algorithms)
+	parsed, err := jose.ParseSignedCompact(j.Compact, algorithms)
 	if err == nil {
-		_, err = jws.Verify(pub)
+		_, err = parsed.Verify(pub)
 	}
 	if err != nil {
 		return ErrBadSignature
@@ -139,7 +111,7 @@ func TypeOf(compact string) string {
 	var header struct {
 		Type string `json:"typ"`
 	}
-	if raw, err := b64.DecodeString(first); err != nil || exactjson.Unmarshal(raw, &header) != nil {
+	if !jws.Decode(first, &header) {
 		return ""
 	}
 	return header.Type
