@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/epassca/epassca/internal/pki/dn"
-	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -19,31 +18,17 @@ var oidDocumentSigning = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 36}
 // SignAudit certifies the key that signs the audit log, until the issuing CA ends. The caller commits the
 // certificate with its IssueEntry.
 func (a *Authority) SignAudit(ctx context.Context, pub crypto.PublicKey) (store.Certificate, error) {
-	issuer, err := a.Current()
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	partition, err := a.takeSlot(ctx, issuer)
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	t := &x509.Certificate{
-		RawSubject: dn.AppendCN(a.cfg.CA.BaseName.DER, "epassca audit log"),
-		NotBefore:  issuer.Certificate.NotBefore, NotAfter: issuer.Certificate.NotAfter, Policies: a.cfg.CA.Policies[:1],
-		KeyUsage: x509.KeyUsageDigitalSignature, UnknownExtKeyUsage: []asn1.ObjectIdentifier{oidDocumentSigning},
-	}
-	if held := issuer.Certificate.Policies; len(held) > 0 && len(missingPolicies(t.Policies, held)) > 0 {
-		t.Policies = held
-	}
-	tbs, err := a.draft(t, pub, issuer, partition)
-	if err == nil {
-		err = lintDraft(tbs, issuer.Certificate.PublicKey)
-	}
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	der, err := signing.Sign(issuer.Key, tbs)
-	return a.record(t, der, issuer.Name, profileAudit, partition), err
+	return a.signLeaf(ctx, profileAudit, pub, func(issuer *Issuer) (*x509.Certificate, error) {
+		t := &x509.Certificate{
+			RawSubject: dn.AppendCN(a.cfg.CA.BaseName.DER, "epassca audit log"),
+			NotBefore:  issuer.Certificate.NotBefore, NotAfter: issuer.Certificate.NotAfter, Policies: a.cfg.CA.Policies[:1],
+			KeyUsage: x509.KeyUsageDigitalSignature, UnknownExtKeyUsage: []asn1.ObjectIdentifier{oidDocumentSigning},
+		}
+		if held := issuer.Certificate.Policies; len(held) > 0 && len(missingPolicies(t.Policies, held)) > 0 {
+			t.Policies = held
+		}
+		return t, nil
+	})
 }
 
 // IsAuditCertificate reports whether c has the purpose that only SignAudit gives. It does not look at the issuer.

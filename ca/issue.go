@@ -124,39 +124,50 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 }
 
 func (a *Authority) sign(ctx context.Context, p *profile, pub crypto.PublicKey, subject []byte, names Names, validity period.Period) (*Signed, error) {
+	now := a.Now()
+	end := validity.After(now)
+	c, err := a.signLeaf(ctx, p.name, pub, func(*Issuer) (*x509.Certificate, error) {
+		t, err := p.template(pub, subject)
+		if err != nil {
+			return nil, err
+		}
+		t.NotBefore, t.NotAfter = now.Add(-backdate), end
+		return t, names.apply(t)
+	})
+	if err != nil {
+		return nil, err
+	}
+	signed := &Signed{Certificate: c}
+	if c.NotAfter.Before(end) {
+		signed.Notes = []string{fmt.Sprintf("the certificate ends early, on %s, with its issuer", c.NotAfter.Format(time.DateOnly))}
+	}
+	return signed, nil
+}
+
+// signLeaf signs a certificate for pub under the current issuing CA. It calls template before it takes a place in a
+// CRL partition, so that a request which template refuses uses none.
+func (a *Authority) signLeaf(ctx context.Context, profile string, pub crypto.PublicKey, template func(*Issuer) (*x509.Certificate, error)) (store.Certificate, error) {
 	issuer, err := a.Current()
 	if err != nil {
-		return nil, err
+		return store.Certificate{}, err
 	}
-	now := a.Now()
-	t, err := p.template(pub, subject)
+	t, err := template(issuer)
 	if err != nil {
-		return nil, err
-	}
-	t.NotBefore, t.NotAfter = now.Add(-backdate), validity.After(now)
-	if err := names.apply(t); err != nil {
-		return nil, err
+		return store.Certificate{}, err
 	}
 	partition, err := a.takeSlot(ctx, issuer)
 	if err != nil {
-		return nil, err
+		return store.Certificate{}, err
 	}
 	tbs, err := a.draft(t, pub, issuer, partition)
-	if err != nil {
-		return nil, err
+	if err == nil && profile != ProfileEpass { // lintEpassProfile has linted a specimen
+		err = lintDraft(tbs, issuer.Certificate.PublicKey)
 	}
-	if err := lintDraft(tbs, issuer.Certificate.PublicKey); err != nil {
-		return nil, err
+	if err != nil {
+		return store.Certificate{}, err
 	}
 	der, err := signing.Sign(issuer.Key, tbs)
-	if err != nil {
-		return nil, err
-	}
-	signed := &Signed{Certificate: a.record(t, der, issuer.Name, p.name, partition)}
-	if t.NotAfter.Before(validity.After(now)) {
-		signed.Notes = []string{fmt.Sprintf("the certificate ends early, on %s, with its issuer", t.NotAfter.Format(time.DateOnly))}
-	}
-	return signed, nil
+	return a.record(t, der, issuer.Name, profile, partition), err
 }
 
 func lintDraft(tbs []byte, issuerKey crypto.PublicKey, waived ...string) error {
@@ -183,35 +194,21 @@ func (p *profile) template(pub crypto.PublicKey, subject []byte) (*x509.Certific
 
 // SignEpass signs an epass. The caller has had proof of the key, and commits the certificate with its IssueEntry.
 func (a *Authority) SignEpass(ctx context.Context, mbun string, pub crypto.PublicKey) (store.Certificate, error) {
-	issuer, err := a.Current()
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	partition, err := a.takeSlot(ctx, issuer)
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	t, tbs, err := a.draftEpass(issuer, partition, mbun, pub)
-	if err != nil {
-		return store.Certificate{}, err
-	}
-	der, err := signing.Sign(issuer.Key, tbs)
-	c := a.record(t, der, issuer.Name, ProfileEpass, partition)
+	c, err := a.signLeaf(ctx, ProfileEpass, pub, func(*Issuer) (*x509.Certificate, error) { return a.epassTemplate(mbun, pub) })
 	c.MBUN = mbun
 	return c, err
 }
 
-func (a *Authority) draftEpass(issuer *Issuer, partition int, mbun string, pub crypto.PublicKey) (*x509.Certificate, []byte, error) {
+func (a *Authority) epassTemplate(mbun string, pub crypto.PublicKey) (*x509.Certificate, error) {
 	p := a.profiles[ProfileEpass]
 	t, err := p.template(pub, dn.AppendCN(p.baseName, mbun))
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	// The day alone, so that the certificate does not say when its holder enrolled.
 	t.NotBefore = midnight(a.Now())
 	t.NotAfter = p.validity.After(t.NotBefore)
-	tbs, err := a.draft(t, pub, issuer, partition)
-	return t, tbs, err
+	return t, nil
 }
 
 var specimenMBUN = strings.Repeat("0", 32)
@@ -229,7 +226,11 @@ func (a *Authority) lintEpassProfile(issuer *Issuer) error {
 	if err != nil {
 		return err
 	}
-	_, tbs, err := a.draftEpass(issuer, 0, specimenMBUN, key.Public())
+	var tbs []byte
+	t, err := a.epassTemplate(specimenMBUN, key.Public())
+	if err == nil {
+		tbs, err = a.draft(t, key.Public(), issuer, 0)
+	}
 	if err == nil {
 		err = lintDraft(tbs, issuer.Certificate.PublicKey)
 	}
