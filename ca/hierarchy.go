@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -173,7 +174,8 @@ func (a *Authority) reload(ctx context.Context) error {
 		i.Abandoned = r.Abandoned || (parent != nil && parent.Abandoned)
 		var status store.Status
 		i.Certificate, status = parse(r.Certificate, r.Above == nil)
-		if i.Revoked = status.Revoked(); Reason(status.Revocation.Reason).compromise() {
+		i.Revoked = status.Revoked()
+		if revocation.Compromise(status.Revocation.Reason) {
 			i.Compromised = status.Revocation
 		}
 		if !a.statusOnly {

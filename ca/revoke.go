@@ -9,6 +9,7 @@ import (
 
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -38,8 +39,6 @@ func (r Reason) String() string {
 	}
 	return reasonNames[r]
 }
-
-func (r Reason) compromise() bool { return r == KeyCompromise || r == CACompromise }
 
 // ReasonNames returns the names that ParseReason knows.
 func ReasonNames() []string { return strings.Fields(strings.Join(reasonNames[:], " ")) }
@@ -85,11 +84,11 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 			WithHint("use keyCompromise")
 	case reason == RemoveFromCRL && !c.Revoked(), c.Revoked() && reason == was:
 		return false, nil
-	case c.Revoked() && was != CertificateHold && (was.compromise() || !reason.compromise()):
+	case c.Revoked() && !revocation.MayChange(was, reason):
 		return false, fault.New(fault.Conflict, ErrRevoked.Code, "%s is already revoked for good (%s)", c.Serial, was)
 	}
 
-	if reason.compromise() && c.MBUN == "" {
+	if revocation.Compromise(reason) && c.MBUN == "" {
 		if err := a.blockKey(ctx, change, c); err != nil {
 			return false, err
 		}

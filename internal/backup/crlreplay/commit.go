@@ -14,6 +14,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -105,7 +106,7 @@ func (m *merge) commit(ctx context.Context) error {
 // block adds the records by which package ca refuses a compromised key in future. The status and the entry that
 // it would write bear the wrong date, and are dropped.
 func (m *merge) block(ctx context.Context, c *change, into *store.Change) error {
-	if !compromise(c.Revocation.Reason) {
+	if !revocation.Compromise(c.Revocation.Reason) {
 		return nil
 	}
 	cert, err := m.CA.Certificate(ctx, c.Serial)

@@ -13,6 +13,7 @@ import (
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -111,7 +112,8 @@ func (a Appliance) keep(ctx context.Context, crls []*CRL, latest map[string]stor
 		if err != nil {
 			return err
 		}
-		if latest[c.stored.Name] = c.stored; c.stored.ThisUpdate.After(result.Newest) {
+		latest[c.stored.Name] = c.stored
+		if c.stored.ThisUpdate.After(result.Newest) {
 			result.Newest = c.stored.ThisUpdate
 		}
 		result.Applied++
@@ -131,18 +133,15 @@ func (c *change) held() bool {
 	return c.Revoked() && ca.Reason(c.Revocation.Reason) == ca.CertificateHold
 }
 
-func compromise(reason int) bool {
-	return reason == int(ca.KeyCompromise) || reason == int(ca.CACompromise)
-}
-
-// hear follows the rules of ca.Revoke: a revocation is final, but for a later finding of compromise.
+// hear takes over what a CRL's entry says, unless the certificate is revoked for good.
 func (c *change) hear(r store.Revocation) {
-	switch final := c.Revoked() && !c.held(); {
-	case !final && ca.Reason(r.Reason) == ca.RemoveFromCRL:
-		c.Revocation = store.Revocation{}
-	case !final, compromise(r.Reason) && !compromise(c.Revocation.Reason):
-		c.Revocation = r
+	if c.Revoked() && !revocation.MayChange(c.Revocation.Reason, r.Reason) {
+		return
 	}
+	if ca.Reason(r.Reason) == ca.RemoveFromCRL {
+		r = store.Revocation{}
+	}
+	c.Revocation = r
 }
 
 // merge works on one issuer.
@@ -194,7 +193,8 @@ func (m *merge) hear(ctx context.Context, from *CRL) error {
 	}
 	var failure error
 	err := (&crl.File{CRL: from.stored}).First(from.stored.Entries, func(serial store.Serial, r store.Revocation) {
-		if delete(unlisted, serial); failure == nil {
+		delete(unlisted, serial)
+		if failure == nil {
 			failure = m.entry(ctx, from, serial, r)
 		}
 	})
@@ -222,7 +222,8 @@ func (m *merge) entry(ctx context.Context, from *CRL, serial store.Serial, r sto
 		c = &change{s, s.Revocation, err == nil}
 		m.changes[serial] = c
 	}
-	if c.hear(r); !c.known && from.partition != store.AllPartitions {
+	c.hear(r)
+	if !c.known && from.partition != store.AllPartitions {
 		c.Partition = from.partition
 	}
 	return ctx.Err()
