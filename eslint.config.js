@@ -21,4 +21,13 @@ export default [
     files: ["epass/web/**/*.js"],
     rules: { "no-restricted-globals": ["error", "localStorage", "sessionStorage", "indexedDB", "caches", "cookieStore"] },
   },
+  {
+    // Only main.js imports the views, and nothing imports it, so no view can be part of a cycle.
+    files: ["epass/web/**/*.js"],
+    ignores: ["epass/web/assets/main.js"],
+    rules: {
+      "no-restricted-imports": ["error", { patterns: [{ group: ["view-*.js", "main.js"], message: "Reach a view through router.js." }] }],
+      "no-restricted-syntax": ["error", { selector: "ImportExpression", message: "Import statically." }],
+    },
+  },
 ];

@@ -6,7 +6,12 @@ import { readRequest, readTicket } from "./program-messages.js";
 import { watchIdleness } from "./idle.js";
 import { explain } from "./problems.js";
 import { Refusal } from "./refusal.js";
-import { showSignIn, showStart } from "./view-sign-in.js";
+import { route, showStart } from "./router.js";
+import { showAccount } from "./view-account.js";
+import { showApproval, showOtherEpass } from "./view-approve.js";
+import { showRecovery } from "./view-recover.js";
+import { showCode, showRegistration } from "./view-register.js";
+import { showSignIn } from "./view-sign-in.js";
 import { loadLists, visit } from "./visit.js";
 import { words } from "./words.js";
 
@@ -48,6 +53,15 @@ function showFailure(title, error, more) {
 }
 
 const fragment = takeFragment();
+route({
+  account: showAccount,
+  approval: showApproval,
+  code: showCode,
+  otherEpass: showOtherEpass,
+  recovery: showRecovery,
+  registration: showRegistration,
+  signIn: showSignIn,
+});
 startFrame();
 watchIdleness(() => {
   const view = document.querySelector("main")?.dataset.view;

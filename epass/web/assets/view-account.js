@@ -7,14 +7,12 @@ import { choice, form, passwordField, repeatable, usernameField } from "./form.j
 import { dated } from "./language.js";
 import { checkNewPassword } from "./normalize.js";
 import { answersIn, questionChooser } from "./questions.js";
-import { showRecovery } from "./view-recover.js";
-import { showCode } from "./view-register.js";
-import { showSignIn } from "./view-sign-in.js";
+import { go } from "./router.js";
 import { visit } from "./visit.js";
 import { words } from "./words.js";
 
 /** @import {Phrase} from "./language.js" */
-/** @typedef {Omit<import("./client.js").Epass, "key" | "chain"> & {username: string}} Account */
+/** @import {Account} from "./router.js" */
 
 // A certificate starts at midnight UTC, which is the day before in the Americas.
 /** @param {Date} date */
@@ -35,7 +33,7 @@ export function showAccount(account, news, tone = "good") {
   /** @param {Phrase} title @param {Phrase} about @param {HTMLElement} control */
   const task = (title, about, control) => el("li", {}, el("div", {}, el("h3", {}, title), el("p", { class: "hint" }, about)), control);
   const questionsState = questionsClosed ? words.questionsAreClosed : hasQuestions ? words.questionsAreSet : words.questionsAbout;
-  const revoke = () => showRecovery("revoke", { username, back: () => showAccount(account) });
+  const revoke = () => go.recovery("revoke", { username, back: () => showAccount(account) });
   show(
     "account",
     words.accountTitle,
@@ -45,7 +43,7 @@ export function showAccount(account, news, tone = "good") {
       [words.lastSignIn, lastSignIn ? dated(lastSignIn, { dateStyle: "long", timeStyle: "short" }) : words.noEarlierSignIn],
       [words.number, el("span", { id: "mbun" }, mono(account.mbun))],
     ]),
-    actions(button("sign-out", words.signOut, () => showSignIn(words.signedOut))),
+    actions(button("sign-out", words.signOut, () => go.signIn(words.signedOut))),
     section(
       words.security,
       el(
@@ -107,7 +105,7 @@ function showCodeChange(account) {
   showChange("new-code", words.replaceCode, words.newCodeIntro, account, {
     label: words.replaceCode,
     unknown: words.codeUnknown,
-    submit: (values) => send(values).then((code) => () => showCode(code, words.codeReplaced, () => showAccount(account))),
+    submit: (values) => send(values).then((code) => () => go.code(code, words.codeReplaced, () => showAccount(account))),
   });
 }
 

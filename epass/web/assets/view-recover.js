@@ -5,19 +5,18 @@ import { actions, button, el, notice, p, section, show } from "./dom.js";
 import { choice, field, form, passwordField, repeatable, usernameField, verbatim } from "./form.js";
 import { checkNewPassword, normalizeUsername } from "./normalize.js";
 import { answersIn, questionAsker } from "./questions.js";
-import { asker, declineButton } from "./view-approve.js";
-import { showCode } from "./view-register.js";
-import { proceed, showSignIn } from "./view-sign-in.js";
+import { asker, declineButton } from "./request.js";
+import { go, proceed } from "./router.js";
 import { visit } from "./visit.js";
 import { words } from "./words.js";
 
 /** @import {Values} from "./form.js" */
+/** @import {Origin} from "./router.js" */
 /** @typedef {{control: HTMLElement, read: (values: Values) => import("./client.js").Proof}} ProofInput */
-/** @typedef {{username?: string, ticket?: import("./program-messages.js").Ticket, back?: () => void}} Origin */
 
 /** Asks whose account it is, unless a ticket says so, and which proof they have. @param {"recover" | "revoke"} goal @param {Origin} [origin] */
 export function showRecovery(goal, origin = {}) {
-  const { ticket, back = showSignIn } = origin;
+  const { ticket, back = go.signIn } = origin;
   const methods = el(
     "fieldset",
     {},
@@ -46,7 +45,7 @@ export function showRecovery(goal, origin = {}) {
     p(goal === "revoke" ? words.revokeIntro : ticket ? words.ticketIntro : words.recoverIntro),
     first,
     ticket
-      ? section(words.rememberAfterAll, button("sign-in", words.signInInstead, showSignIn))
+      ? section(words.rememberAfterAll, button("sign-in", words.signInInstead, go.signIn))
       : !origin.back && section(words.forgotUsernameTitle, p(words.forgotUsernameHelp)),
   );
 }
@@ -81,7 +80,7 @@ function showNewPassword(known, proof, back, ticket) {
       async submit(values) {
         const { epass, code } = await send(values);
         if (ticket) visit.ticket = undefined;
-        return () => showCode(code, words.recovered, (news) => proceed(values.username, epass, news));
+        return () => go.code(code, words.recovered, (news) => proceed(values.username, epass, news));
       },
     },
     !ticket && usernameField(words.username, { value: known, readonly: true }),
@@ -113,5 +112,5 @@ function showRevocation(username, proof, back) {
 }
 
 function showRevoked() {
-  show("revoked", words.revokedTitle, notice(words.revoked), p(words.registerAnew), actions(button("sign-in", words.done, showSignIn)));
+  show("revoked", words.revokedTitle, notice(words.revoked), p(words.registerAnew), actions(button("sign-in", words.done, go.signIn)));
 }

@@ -6,8 +6,8 @@ import { choice, form, passwordField, repeatable, usernameField } from "./form.j
 import { currentLanguage, textNode } from "./language.js";
 import { checkNewPassword } from "./normalize.js";
 import { answersIn, questionChooser } from "./questions.js";
-import { asker, declineButton } from "./view-approve.js";
-import { proceed, showSignIn } from "./view-sign-in.js";
+import { asker, declineButton } from "./request.js";
+import { go, proceed } from "./router.js";
 import { visit } from "./visit.js";
 import { words } from "./words.js";
 
@@ -48,7 +48,7 @@ export function showRegistration(ticket) {
     passwordField("new", words.choosePassword),
     ...questionControls(),
   );
-  const existing = section(words.haveEpass, button("sign-in", words.signInInstead, showSignIn));
+  const existing = section(words.haveEpass, button("sign-in", words.signInInstead, go.signIn));
   show("register", words.registerTitle, visit.request && asker(visit.request), p(words.whatItIs), registration, existing);
 }
 

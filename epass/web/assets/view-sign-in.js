@@ -3,31 +3,12 @@
 import { signIn } from "./client.js";
 import { button, el, notice, p, section, show } from "./dom.js";
 import { form, passwordField, usernameField } from "./form.js";
-import { showAccount } from "./view-account.js";
-import { approve, asker, declineButton, showApproval, statement } from "./view-approve.js";
-import { showRecovery } from "./view-recover.js";
-import { showRegistration } from "./view-register.js";
+import { approve, asker, declineButton, statement } from "./request.js";
+import { go, proceed, showStart } from "./router.js";
 import { visit } from "./visit.js";
 import { words } from "./words.js";
 
 /** @import {Phrase} from "./language.js" */
-/** @import {Epass} from "./client.js" */
-
-/** Shows what the holder most likely came for. */
-export function showStart() {
-  const { ticket } = visit;
-  if (ticket?.purpose === "register") showRegistration(ticket);
-  else if (ticket) showRecovery("recover", { ticket });
-  else showSignIn();
-}
-
-/** Goes on with an open epass. @param {string} username @param {Epass} epass @param {Phrase} [news] */
-export function proceed(username, epass, news) {
-  if (visit.request) return showApproval(visit.request, epass, news);
-  // Managing an account needs no key: each change asks for the password again.
-  const { mbun, certificate, lastSignIn, hasQuestions, questionsClosed } = epass;
-  showAccount({ username, mbun, certificate, lastSignIn, hasQuestions, questionsClosed }, news);
-}
 
 /** @param {Phrase} [news] */
 export function showSignIn(news) {
@@ -48,9 +29,9 @@ export function showSignIn(news) {
     passwordField("current", words.password),
   );
   const links = [
-    button("recover", words.forgotPassword, () => showRecovery("recover"), "link"),
+    button("recover", words.forgotPassword, () => go.recovery("recover"), "link"),
     ticket?.purpose === "recover" && button("recover-username", words.forgotUsername, showStart, "link"),
-    !request && button("revoke", words.revokeLink, () => showRecovery("revoke"), "link"),
+    !request && button("revoke", words.revokeLink, () => go.recovery("revoke"), "link"),
   ];
   show(
     "sign-in",
