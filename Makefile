@@ -7,7 +7,7 @@ RUN_PORT ?= 8080
 
 build:
 	@scripts/setup build
-	go build -o $(BIN) ./cmd/epassca
+	scripts/build $(BIN)
 
 demo: build
 	@scripts/setup run

@@ -2,6 +2,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -129,9 +131,13 @@ func (a *app) directory() (string, error) {
 	return a.dir, nil
 }
 
+// builtVersion is set by scripts/build. Without it, as after go install, the version is the module's.
+var builtVersion string
+
 func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
+	v := builtVersion
+	if info, ok := debug.ReadBuildInfo(); ok && v == "" {
+		v = info.Main.Version
 	}
-	return "(devel)"
+	return strings.TrimPrefix(cmp.Or(v, "(devel)"), "v")
 }

@@ -2,6 +2,7 @@
 package packaging
 
 import (
+	"bytes"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,7 +16,7 @@ func TestMain(m *testing.M) { e2e.Main(m) }
 
 func TestPackage(t *testing.T) {
 	a := e2e.Blank(t)
-	a.Env = []string{"COMPRESSION=none", "VERSION=1.2.3", "MANWIDTH=200", "TMPDIR=" + a.Work}
+	a.Env = []string{"COMPRESSION=none", "MANWIDTH=200", "TMPDIR=" + a.Work}
 	says := func(script string, wanted ...string) string {
 		t.Helper()
 		output := a.MustTool("bash", "-ec", script).Output()
@@ -26,7 +27,8 @@ func TestPackage(t *testing.T) {
 		}
 		return output
 	}
-	a.MustTool(filepath.Join(e2e.Root(), "packaging", "build"), e2e.Binary(t), ".")
+	a.MustTool("env", "VERSION=1.2.3", filepath.Join(e2e.Root(), "scripts", "build"), a.Path("epassca"))
+	a.MustTool(filepath.Join(e2e.Root(), "packaging", "build"), "epassca", ".")
 	says("dpkg-deb --field epassca_1.2.3_*.deb", "Version: 1.2.3", "libc6 (>= 2.")
 	for line := range strings.Lines(says("dpkg-deb --contents *.deb")) {
 		if f := strings.Fields(line); f[1] != "root/root" || strings.Count(f[0], "w") != 1 || strings.Count(f[0], "r") != 3 {
@@ -34,9 +36,13 @@ func TestPackage(t *testing.T) {
 		}
 	}
 	says("dpkg-deb --raw-extract *.deb root; cd root; md5sum --quiet -c DEBIAN/md5sums; for f in DEBIAN/p*; do sh -n $f; done")
+	says("root/usr/bin/epassca --version", "epassca version 1.2.3\n")
+	if binary, err := os.ReadFile(a.Path("epassca")); err != nil || bytes.Contains(binary, []byte(filepath.Join(e2e.Root(), "admin", "root.go"))) {
+		t.Errorf("the binary names the checkout, or: %v", err)
+	}
 	says("root/usr/bin/epassca demo", "revoked")
 
-	says("man -M root/usr/share/man epassca", "epassca-serve(1)")
+	says("man -M root/usr/share/man epassca", "epassca-serve(1)", "epassca 1.2.3")
 	says("man -M root/usr/share/man epassca-cert-issue", "--profile", "EXAMPLE")
 	if pages := says("ls root/usr/share/man/man1"); strings.Contains(pages, "manual") {
 		t.Errorf("the packager's own command has a page:\n%s", pages)
