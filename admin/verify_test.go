@@ -11,6 +11,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 // verifier runs the built command.
@@ -37,10 +39,10 @@ func TestVerify(t *testing.T) {
 }
 
 func (binary verifier) testPKITS(t *testing.T) {
-	const dir = "../../shared/data/pkits/"
+	dir := e2e.SharedData(t, "pkits") + "/"
 	data, err := os.ReadFile(dir + "cases.json")
 	if err != nil {
-		t.Skip("../shared/data is absent")
+		t.Fatal(err)
 	}
 	var cases []struct {
 		Test, Cert                    string

@@ -8,16 +8,13 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 // federalPKI returns every certificate of the US Federal PKI samples, and settings that trust its root.
 func federalPKI(tb testing.TB) (all [][]byte, c Config) {
-	const dir = "../../../../shared/data/fpki/"
-	files, err := os.ReadDir(dir)
-	if err != nil {
-		tb.Skip("../shared/data is absent")
-	}
-	for _, file := range files {
+	dir := e2e.SharedData(tb, "fpki") + "/"
+	for _, file := range must(os.ReadDir(dir)) {
 		all = union(all, must(pkifile.ReadCertificatesDER(dir+file.Name())))
 	}
 	return all, Config{

@@ -17,6 +17,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/internal/pki/der"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 func element(tag asn1.Tag, parts ...string) string {
@@ -114,12 +115,8 @@ func TestDecodeGET(t *testing.T) {
 }
 
 func TestPublicRequests(t *testing.T) {
-	const dir = "../../../../shared/data/ocsp-requests/"
-	files, err := os.ReadDir(dir)
-	if err != nil {
-		t.Skip("../shared/data is absent")
-	}
-	for _, file := range files {
+	dir := e2e.SharedData(t, "ocsp-requests") + "/"
+	for _, file := range must(os.ReadDir(dir)) {
 		req, err := ParseRequest(must(os.ReadFile(dir + file.Name())))
 		text := openssl(t, "ocsp -req_text -reqin "+dir+file.Name())
 		if err != nil || len(req.CertIDs) != strings.Count(text, "Certificate ID:") || (req.Nonce != nil) != strings.Contains(text, "Nonce") ||

@@ -25,6 +25,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
 func must[T any](v T, err error) T {
@@ -246,10 +247,7 @@ func TestRead(t *testing.T) {
 }
 
 func TestPublicSamples(t *testing.T) {
-	const data = "../../../../shared/data"
-	if _, err := os.Stat(data); err != nil {
-		t.Skip("../shared/data is absent")
-	}
+	data := e2e.SharedData(t, "")
 	for _, file := range must(os.ReadDir(data + "/csr")) {
 		if _, err := ReadRequest(data + "/csr/" + file.Name()); err != nil {
 			t.Error(err)

@@ -48,14 +48,24 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 
-// SharedData returns the path of some public test data, and skips the test where there is none.
+// SharedData returns the path of some public test data. Where there is none it skips the test, or in CI fails it.
 func SharedData(t testing.TB, name string) string {
 	t.Helper()
-	path := filepath.Join(Root(), "..", "shared", "data", name)
-	if _, err := os.Stat(path); err != nil {
+	path, found, err := sharedData(name)
+	Must(t, err)
+	if !found {
 		t.Skipf("no public test data at %s", path)
 	}
 	return path
+}
+
+func sharedData(name string) (path string, found bool, err error) {
+	path = filepath.Join(Root(), "..", "shared", "data", name)
+	_, err = os.Stat(path)
+	if ci, _ := strconv.ParseBool(os.Getenv("CI")); ci && err != nil {
+		return path, false, fmt.Errorf("CI needs the public test data: %w", err)
+	}
+	return path, err == nil, nil
 }
 
 // Build builds a main package of this module, once, and returns the program's path.

@@ -39,7 +39,8 @@ func TestScriptsOnPostgres(t *testing.T) {
 }
 
 func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
-	bin, daemon, data := filepath.Dir(Binary(t)), daemonBinary(t), filepath.Join(Root(), "..", "shared", "data")
+	bin, daemon := filepath.Dir(Binary(t)), daemonBinary(t)
+	data, hasData, dataErr := sharedData("")
 	var files []string
 	for _, pattern := range patterns {
 		found, err := filepath.Glob(filepath.Join("testdata", pattern+".txtar"))
@@ -79,8 +80,7 @@ func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
 			} else if name != "data" {
 				return false, fmt.Errorf("unknown condition %q", name)
 			}
-			_, err := os.Stat(data)
-			return err == nil, nil
+			return hasData, dataErr
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"appliance": cmdAppliance, "configure": cmdConfigure, "serve": cmdServe, "shutdown": cmdShutdown, "crash": cmdCrash,
