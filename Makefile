@@ -1,4 +1,4 @@
-.PHONY: build demo run test lint bench scale soak package clean
+.PHONY: build demo run quick test lint bench scale soak package clean
 
 BIN := bin/epassca
 # Where 'make run' keeps its files, and the first of the three ports that it takes when it makes them.
@@ -24,6 +24,14 @@ lint:
 	go build ./...
 	@scripts/check-imports
 	npm run --silent lint
+
+# Go reuses a package's result until something that it imports or reads changes. It cannot see what these build or
+# inspect with the go command, so they always run.
+UNCACHED := admin internal/testkit/e2e
+quick: lint
+	@scripts/setup quick
+	go test -short -vet=off -p 4 $$(go list ./... | grep -v $(UNCACHED:%=-e '/%$$'))
+	go test -short -vet=off -count=1 $(UNCACHED:%=./%)
 
 test: lint
 	@scripts/setup test

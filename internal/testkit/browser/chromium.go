@@ -59,6 +59,9 @@ func Languages(tags string) chromedp.ExecAllocatorOption { return chromedp.Flag(
 // start runs a Chromium that calls nobody, and resolves no name but localhost and those under it.
 func start(t testing.TB, more ...chromedp.ExecAllocatorOption) (context.Context, func()) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short starts no Chromium")
+	}
 	path, err := exec.LookPath("chromium")
 	e2e.Must(t, err)
 	options := slices.Concat(chromedp.DefaultExecAllocatorOptions[:], []chromedp.ExecAllocatorOption{

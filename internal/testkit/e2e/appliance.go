@@ -32,8 +32,12 @@ func NewAppliance(t testing.TB, initArgs ...string) *Appliance {
 	return a
 }
 
-// Blank chooses the directories and ports, and leaves Init to the caller.
+// Blank chooses the directories and ports, and leaves Init to the caller. With -short it skips the test: a few
+// scripts stand in for all that run the binary.
 func Blank(t testing.TB) *Appliance {
+	if testing.Short() {
+		t.Skip("-short starts no appliance")
+	}
 	a := &Appliance{t: t, Work: t.TempDir(), PublicURL: "http://127.0.0.1:" + FreePort(t), EpassURL: "https://127.0.0.1:" + FreePort(t)}
 	a.Dir = filepath.Join(a.Work, "ca")
 	return a

@@ -25,10 +25,14 @@ func TestMain(m *testing.M) { Main(m) }
 // public test data, under the condition [data]) and ROOT (the module).
 //
 // With EPASSCA_TEST_POSTGRES=1, the appliance command puts the records in PostgreSQL, under the condition [postgres].
+// With -short, only a few scripts run.
 func TestScripts(t *testing.T) {
-	if os.Getenv("EPASSCA_TEST_POSTGRES") != "" {
+	switch {
+	case testing.Short():
+		runScripts(t, nil, "story", "usage", "operators", "release-1")
+	case os.Getenv("EPASSCA_TEST_POSTGRES") != "":
 		runScripts(t, pgtest.Start(t), "*")
-	} else {
+	default:
 		runScripts(t, nil, "*")
 	}
 }

@@ -53,8 +53,12 @@ type Option []string
 var Durable = Option{"fsync=on", "full_page_writes=on", "shared_buffers=128MB"}
 
 // Start starts a server. Unless it is Durable, what it commits outlasts its own crash but not the machine's.
+// With -short it skips the test.
 func Start(t testing.TB, options ...Option) *Server {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short starts no PostgreSQL")
+	}
 	s := &Server{Password: rand.Text(), bin: binaries(t), settings: []string{
 		"listen_addresses=127.0.0.1", "unix_socket_directories=", "dynamic_shared_memory_type=mmap", "max_connections=200",
 		"fsync=off", "full_page_writes=off", "shared_buffers=32MB",
