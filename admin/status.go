@@ -2,7 +2,6 @@ package admin
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -39,7 +38,7 @@ const maxWarnings = 6
 func printHealth(p *page, h adminapi.Health) {
 	state := "ready"
 	if !h.Ready {
-		state = "NOT READY: " + strings.Join(strings.Fields(h.Problem), " ") // a driver's error may have several lines
+		state = "NOT READY: " + h.Problem
 	}
 	p.row("state", state)
 	p.row("started", timeOf(h.Started))

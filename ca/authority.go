@@ -21,7 +21,7 @@ import (
 // Options are the parts that an Authority is made of.
 type Options struct {
 	Config *config.Config
-	Store  store.Store
+	Store  store.Backend
 	Token  *hsm.Token
 	// RootToken holds an offline root. Only init sets it.
 	RootToken *hsm.Token
@@ -33,7 +33,7 @@ type Options struct {
 // Authority issues and revokes certificates. It is safe for concurrent use.
 type Authority struct {
 	cfg      *config.Config
-	store    store.Store
+	store    store.Backend
 	keys     *keyring
 	clock    func() time.Time
 	log      *slog.Logger
@@ -69,7 +69,7 @@ func newAuthority(o Options) (*Authority, error) {
 	}
 	a := &Authority{
 		cfg: o.Config, store: o.Store, clock: o.Now, log: o.Log, profiles: profiles,
-		keys: &keyring{token: o.Token, rootToken: o.RootToken, shared: cluster.Of(o.Store) != nil},
+		keys: &keyring{token: o.Token, rootToken: o.RootToken, shared: o.Store.Shared() != nil},
 	}
 	if a.clock == nil {
 		a.clock = time.Now
@@ -124,7 +124,8 @@ func (a *Authority) notify(e Event) {
 	}
 }
 
-// Commit writes c. Every change of status has to come through here, so that no cache outlives it.
+// Commit writes c, and has emptied every cache of the statuses in it before it returns. It is the only way to write
+// a status, since no other part is given the store.Backend.
 func (a *Authority) Commit(ctx context.Context, c *store.Change) error {
 	err := a.store.Commit(ctx, cluster.Fenced(ctx, c))
 	if len(c.Statuses) == 0 {

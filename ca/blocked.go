@@ -12,7 +12,7 @@ import (
 
 // A key that was revoked as compromised is never certified again. Holders' keys are not kept here: their clients
 // make a new one each time.
-const kindBlockedKey = "blocked-key"
+var blockedKeys = store.Declare[blockedKey](store.Kind{Name: "blocked-key"})
 
 // blockedKey is kept under the SHA-256 of the SubjectPublicKeyInfo.
 type blockedKey struct {
@@ -27,11 +27,10 @@ func (a *Authority) blockKey(ctx context.Context, change *store.Change, c store.
 	if err != nil {
 		return nil //nolint:nilerr // a record that cannot be read must not stand in the way of its revocation
 	}
-	var known blockedKey
-	doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(cert.RawSubjectPublicKeyInfo), &known)
+	doc, err := blockedKeys.Get(ctx, a.store, audit.Digest(cert.RawSubjectPublicKeyInfo))
 	same := func(d store.Document) bool { return d.Kind == doc.Kind && d.Name == doc.Name }
 	binding := BuiltIn(c.Profile) || c.Profile == profileOperator
-	if err == nil && (doc.Version == 0 || (binding && !known.Binding)) && (binding || !slices.ContainsFunc(change.Documents, same)) {
+	if err == nil && (doc.Version == 0 || (binding && !doc.Record.Binding)) && (binding || !slices.ContainsFunc(change.Documents, same)) {
 		change.Documents = append(slices.DeleteFunc(change.Documents, same), doc.With(blockedKey{c.Serial.String(), binding}))
 	}
 	return err
@@ -42,10 +41,10 @@ func (a *Authority) checkNotBlocked(ctx context.Context, key any, onlyBinding bo
 	if err != nil {
 		return err
 	}
-	var blocked blockedKey
-	if doc, err := store.Load(ctx, a.store, kindBlockedKey, audit.Digest(spki), &blocked); err != nil || doc.Version == 0 || (onlyBinding && !blocked.Binding) {
+	blocked, err := blockedKeys.Get(ctx, a.store, audit.Digest(spki))
+	if err != nil || blocked.Version == 0 || (onlyBinding && !blocked.Record.Binding) {
 		return err
 	}
-	return fault.New(fault.Invalid, "compromised-key", "compromised key: the certificate %s was revoked for a compromise of this key", blocked.Serial).
+	return fault.New(fault.Invalid, "compromised-key", "compromised key: the certificate %s was revoked for a compromise of this key", blocked.Record.Serial).
 		WithHint("make a new key")
 }

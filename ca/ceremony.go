@@ -15,11 +15,11 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-const (
-	kindCeremony = "ceremony"
-	// maxCeremonies bounds the orders that wait.
-	maxCeremonies = 100
-)
+// maxCeremonies bounds the orders that wait.
+const maxCeremonies = 100
+
+// ceremonies holds those orders, by id.
+var ceremonies = store.Declare[order](store.Kind{Name: "ceremony"})
 
 // Outcome is what came of something that a root has to sign.
 type Outcome struct {
@@ -80,7 +80,7 @@ func (a *Authority) place(ctx context.Context, o order, notes ...string) (Outcom
 		}
 		return a.conclude(ctx, o, signed, notes), nil
 	}
-	if waiting, err := a.store.Documents(ctx, kindCeremony); err != nil {
+	if waiting, err := ceremonies.All(ctx, a.store); err != nil {
 		return Outcome{}, err
 	} else if len(waiting) >= maxCeremonies {
 		return Outcome{}, fault.New(fault.Conflict, "too-many-ceremonies", "%d ceremonies are waiting already", len(waiting)).
@@ -89,7 +89,7 @@ func (a *Authority) place(ctx context.Context, o order, notes ...string) (Outcom
 	o.Created = a.Now()
 	r := o.request(strings.ToLower(rand.Text()[:10]))
 	err := a.Commit(ctx, &store.Change{
-		Documents: []store.Document{store.Document{Kind: kindCeremony, Name: r.ID}.With(o)},
+		Documents: []store.Document{ceremonies.New(r.ID).With(o)},
 		Audit:     []audit.Entry{audit.New(ctx, o.Created, "ceremony.request", audit.Detail{"id": r.ID, "purpose": o.Purpose, "sha256": r.Fingerprint()})},
 	})
 	return Outcome{Ceremony: r, Notes: notes}, err
@@ -107,13 +107,9 @@ func (a *Authority) conclude(ctx context.Context, o order, signed [][]byte, note
 
 // Ceremonies returns the requests that wait for their result, oldest first.
 func (a *Authority) Ceremonies(ctx context.Context) (requests []ceremony.Request, err error) {
-	docs, err := a.store.Documents(ctx, kindCeremony)
-	for _, doc := range docs {
-		var o order
-		if err := doc.Decode(&o); err != nil {
-			return nil, err
-		}
-		requests = append(requests, *o.request(doc.Name))
+	rows, err := ceremonies.All(ctx, a.store)
+	for _, row := range rows {
+		requests = append(requests, *row.Record.request(row.Name))
 	}
 	slices.SortStableFunc(requests, func(a, b ceremony.Request) int { return a.Created.Compare(b.Created) })
 	return requests, err
@@ -121,12 +117,12 @@ func (a *Authority) Ceremonies(ctx context.Context) (requests []ceremony.Request
 
 // closeCeremony returns a waiting order, and the change that ends its wait.
 func (a *Authority) closeCeremony(ctx context.Context, id, action string) (o order, change store.Change, err error) {
-	doc, err := store.Load(ctx, a.store, kindCeremony, id, &o)
-	if err == nil && doc.Version == 0 {
+	row, err := ceremonies.Get(ctx, a.store, id)
+	if err == nil && row.Version == 0 {
 		err = fault.New(fault.NotFound, "unknown-ceremony", "no ceremony %.40q is waiting: it was imported or cancelled, or is another appliance's", id).
 			WithHint("see 'epassca ceremony list'")
 	}
-	return o, store.Change{RemoveDocuments: []store.Document{doc}, Audit: []audit.Entry{audit.New(ctx, a.Now(), action, audit.Detail{"id": id})}}, err
+	return row.Record, store.Change{RemoveDocuments: []store.Document{row.Document}, Audit: []audit.Entry{audit.New(ctx, a.Now(), action, audit.Detail{"id": id})}}, err
 }
 
 // CancelCeremony gives a request up.

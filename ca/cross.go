@@ -18,10 +18,9 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-const (
-	kindCross = "cross"
-	maxCross  = 1000
-)
+const maxCross = 1000
+
+var crossCertificates = store.Declare[crossRecord](store.Kind{Name: "cross"})
 
 // The directions of a cross-certificate.
 const (
@@ -51,8 +50,7 @@ type Cross struct {
 	// State is active, expired, on-hold, revoked or withdrawn.
 	State string
 
-	record crossRecord
-	doc    store.Document
+	row store.Row[crossRecord]
 }
 
 // Active reports whether the certificate is in force.
@@ -60,13 +58,13 @@ func (c Cross) Active() bool { return c.State == "active" }
 
 // Crosses returns all cross-certificates, by partner and then oldest first.
 func (a *Authority) Crosses(ctx context.Context) ([]Cross, error) {
-	docs, err := a.store.Documents(ctx, kindCross)
+	rows, err := crossCertificates.All(ctx, a.store)
 	if err != nil {
 		return nil, err
 	}
-	crosses := make([]Cross, len(docs))
-	for i, doc := range docs {
-		if crosses[i], err = a.readCross(ctx, doc); err != nil {
+	crosses := make([]Cross, len(rows))
+	for i, row := range rows {
+		if crosses[i], err = a.readCross(ctx, row); err != nil {
 			return nil, err
 		}
 	}
@@ -74,17 +72,14 @@ func (a *Authority) Crosses(ctx context.Context) ([]Cross, error) {
 		if a.Name != b.Name {
 			return strings.Compare(a.Name, b.Name)
 		}
-		return a.record.Added.Compare(b.record.Added)
+		return a.row.Record.Added.Compare(b.row.Record.Added)
 	})
 	return crosses, nil
 }
 
-func (a *Authority) readCross(ctx context.Context, doc store.Document) (c Cross, err error) {
-	if err := doc.Decode(&c.record); err != nil {
-		return c, err
-	}
-	c.Name, c.Direction, c.CA, c.State, c.doc = c.record.Name, c.record.Direction, c.record.CA, "active", doc
-	if c.Certificate, err = x509.ParseCertificate(c.record.Certificate); err != nil {
+func (a *Authority) readCross(ctx context.Context, row store.Row[crossRecord]) (c Cross, err error) {
+	c.Name, c.Direction, c.CA, c.State, c.row = row.Record.Name, row.Record.Direction, row.Record.CA, "active", row
+	if c.Certificate, err = x509.ParseCertificate(c.row.Record.Certificate); err != nil {
 		return c, err
 	}
 	var status store.Status
@@ -92,7 +87,7 @@ func (a *Authority) readCross(ctx context.Context, doc store.Document) (c Cross,
 		status, err = a.store.Status(ctx, store.SerialOf(c.Certificate.SerialNumber))
 	}
 	switch {
-	case c.record.Withdrawn:
+	case c.row.Record.Withdrawn:
 		c.State = "withdrawn"
 	case status.Revoked() && Reason(status.Revocation.Reason) == CertificateHold:
 		c.State = "on-hold"
@@ -104,8 +99,10 @@ func (a *Authority) readCross(ctx context.Context, doc store.Document) (c Cross,
 	return c, err
 }
 
-func (a *Authority) addCross(ctx context.Context, change *store.Change, doc store.Document, r crossRecord) {
-	doc.Kind, doc.Name, r.Added = kindCross, audit.Digest(r.Certificate), a.Now()
+// addCross puts r in place of the version that was read, which is 0 for a new one.
+func (a *Authority) addCross(ctx context.Context, change *store.Change, version uint64, r crossRecord) {
+	doc := crossCertificates.New(audit.Digest(r.Certificate))
+	doc.Version, r.Added = version, a.Now()
 	action := map[string]string{Issued: "cross.issue", Received: "cross.import"}[r.Direction]
 	change.Documents = append(change.Documents, doc.With(r))
 	change.Audit = append(change.Audit, audit.New(ctx, r.Added, action, audit.Detail{"name": r.Name, "ca": r.CA, "sha256": doc.Name}))
@@ -155,7 +152,7 @@ func (a *Authority) ImportCross(ctx context.Context, name string, certs []*x509.
 	if err != nil {
 		return Cross{}, nil, err
 	}
-	var doc store.Document
+	var version uint64
 	for _, c := range crosses {
 		if c.Direction == Issued {
 			certs = append(certs, c.Certificate)
@@ -164,7 +161,7 @@ func (a *Authority) ImportCross(ctx context.Context, name string, certs []*x509.
 			name = c.Name
 		}
 		if c.Certificate.Equal(cert) {
-			doc = c.doc
+			version = c.row.Version
 		}
 	}
 	if name == "" {
@@ -185,11 +182,15 @@ func (a *Authority) ImportCross(ctx context.Context, name string, certs []*x509.
 	}
 	notes = append(notes, agreement.Obstacles(cert, a.specimenSubject(), a.profiles[ProfileEpass].policies)...)
 	var change store.Change
-	a.addCross(ctx, &change, doc, crossRecord{Name: name, Direction: Received, CA: ours.Name, Certificate: cert.Raw})
+	a.addCross(ctx, &change, version, crossRecord{Name: name, Direction: Received, CA: ours.Name, Certificate: cert.Raw})
 	if err := a.Commit(ctx, &change); err != nil {
 		return Cross{}, nil, err
 	}
-	c, err := a.readCross(ctx, change.Documents[0])
+	row, err := crossCertificates.Decode(change.Documents[0])
+	if err != nil {
+		return Cross{}, nil, err
+	}
+	c, err := a.readCross(ctx, row)
 	return c, notes, err
 }
 
@@ -307,12 +308,9 @@ func final(reason Reason) bool { return reason != CertificateHold && reason != R
 
 // cancelCrossCeremonies keeps a result that is still on its way from bringing the partner back.
 func (a *Authority) cancelCrossCeremonies(ctx context.Context, change *store.Change, name string, reason Reason) (notes []string, err error) {
-	docs, err := a.store.Documents(ctx, kindCeremony)
-	for _, doc := range docs {
-		var o order
-		if err := doc.Decode(&o); err != nil {
-			return nil, err
-		}
+	rows, err := ceremonies.All(ctx, a.store)
+	for _, row := range rows {
+		doc, o := row.Document, row.Record
 		if cross := o.Items[0].Cross; cross != nil && cross.Name == name && final(reason) {
 			change.RemoveDocuments = append(change.RemoveDocuments, doc)
 			change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "ceremony.cancel", audit.Detail{"id": doc.Name}))
@@ -327,12 +325,12 @@ func (a *Authority) cancelCrossCeremonies(ctx context.Context, change *store.Cha
 
 func (a *Authority) endCross(ctx context.Context, change *store.Change, c Cross, reason Reason) (note string, err error) {
 	if c.Direction == Received {
-		if c.record.Withdrawn || !final(reason) {
+		if c.row.Record.Withdrawn || !final(reason) {
 			return "", nil
 		}
-		c.record.Withdrawn = true
-		change.Documents = append(change.Documents, c.doc.With(c.record))
-		change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "cross.withdraw", audit.Detail{"name": c.Name, "sha256": c.doc.Name}))
+		c.row.Record.Withdrawn = true
+		change.Documents = append(change.Documents, c.row.With(c.row.Record))
+		change.Audit = append(change.Audit, audit.New(ctx, a.Now(), "cross.withdraw", audit.Detail{"name": c.Name, "sha256": c.row.Name}))
 		return "the partner's certificate for us is no longer published; only the partner can revoke it", nil
 	}
 	cert, err := a.Certificate(ctx, store.SerialOf(c.Certificate.SerialNumber))

@@ -15,7 +15,7 @@ const maxFollowed = 1000
 // Follow has the authority and its watchers hear of other nodes' changes until stop is called. From then on, a node
 // that is out of touch with the store refuses to issue. For a store that is not shared it does nothing.
 func (a *Authority) Follow(ctx context.Context) (stop func(), err error) {
-	shared := cluster.Of(a.store)
+	shared := a.store.Shared()
 	if shared == nil {
 		return func() {}, nil
 	}
@@ -52,7 +52,7 @@ func (a *Authority) CatchUp(ctx context.Context) error {
 func (a *Authority) applyHeads(ctx context.Context, from, to store.Heads) error {
 	e := Event{CRLs: to.CRLs != from.CRLs, AnySerial: from == store.Heads{} || to.Status-from.Status > maxFollowed}
 	// A reload that is under way may have read a status from before these changes, for a certificate that the present
-	// view does not know. Its view has to be the one that is asked.
+	// view does not know. So this waits for that reload, and holds the changes against the view that it made.
 	a.reloading.Lock()
 	v := a.view.Load()
 	a.reloading.Unlock()
@@ -72,7 +72,7 @@ func (a *Authority) applyHeads(ctx context.Context, from, to store.Heads) error 
 		a.notify(e)
 	}
 	if !outdated && to.Documents != from.Documents {
-		doc, err := a.store.Document(ctx, kindCA, nameHierarchy)
+		doc, err := storedHierarchy.Peek(ctx, a.store)
 		if err != nil {
 			return err
 		}

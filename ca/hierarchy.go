@@ -13,11 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-// The documents that this package keeps.
-const (
-	kindCA        = "ca"
-	nameHierarchy = "hierarchy"
-)
+var storedHierarchy = store.DeclareSingle[hierarchy](store.Kind{Name: "ca", Only: "hierarchy"})
 
 // The roles of our CAs. With a generation number they are also their names: root-1, issuing-2.
 const (
@@ -147,12 +143,12 @@ func (v *view) nextGeneration(role string) int {
 func (a *Authority) reload(ctx context.Context) error {
 	a.reloading.Lock()
 	defer a.reloading.Unlock()
-	var h hierarchy
-	doc, err := store.Load(ctx, a.store, kindCA, nameHierarchy, &h)
+	row, err := storedHierarchy.Get(ctx, a.store)
 	if err != nil {
 		return err
 	}
-	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}, version: doc.Version}
+	h := row.Record
+	v := &view{awaited: h.Awaited, serials: map[store.Serial]bool{}, version: row.Version}
 	var failure error
 	// parse also returns the certificate's status, if it is ours.
 	parse := func(der []byte, ours bool) (*x509.Certificate, store.Status) {

@@ -113,16 +113,15 @@ func (a *Authority) apply(ctx context.Context, o order, signed [][]byte, base st
 // rearrange commits an edit of the hierarchy and makes it current.
 func (a *Authority) rearrange(ctx context.Context, base store.Change, edit func(*hierarchy, *store.Change) error) error {
 	err := store.Retry(func() error {
-		var h hierarchy
-		doc, err := store.Load(ctx, a.store, kindCA, nameHierarchy, &h)
+		row, err := storedHierarchy.Get(ctx, a.store)
 		if err != nil {
 			return err
 		}
 		change := base
-		if err := edit(&h, &change); err != nil {
+		if err := edit(&row.Record, &change); err != nil {
 			return err
 		}
-		change.Documents = append(change.Documents, doc.With(h))
+		change.Documents = append(change.Documents, row.With(row.Record))
 		return a.Commit(ctx, &change)
 	})
 	if err != nil {
@@ -164,7 +163,7 @@ func (a *Authority) applyItem(ctx context.Context, h *hierarchy, change *store.C
 	case it.Cross != nil:
 		r := *it.Cross
 		r.Certificate = der
-		a.addCross(ctx, change, store.Document{}, r)
+		a.addCross(ctx, change, 0, r)
 	case it.ResponderKeyID != nil:
 		r := h.find(it.Signer)
 		if known := a.Issuer(it.Signer); known != nil && known.Responder == nil && bytes.Equal(r.ResponderKeyID, it.ResponderKeyID) {

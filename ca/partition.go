@@ -5,19 +5,11 @@ import (
 	"sync"
 
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/partition"
 )
 
-const (
-	kindPartition = "partition"
-	// slotBlock is how many places in a partition one write reserves.
-	slotBlock = 500
-)
-
-// partitionRecord is an issuer's open partition and the places reserved in it.
-type partitionRecord struct {
-	Partition int `json:"partition"`
-	Reserved  int `json:"reserved"`
-}
+// slotBlock is how many places in a partition one write reserves.
+const slotBlock = 500
 
 // slots is the block of places that this process may still fill. A certificate names its partition before it is
 // signed and stored, so places are reserved on disk first; a crash or a failed request only leaves some unused.
@@ -42,15 +34,14 @@ func (a *Authority) takeSlot(ctx context.Context, issuer *Issuer) (int, error) {
 }
 
 func (a *Authority) reserveSlots(ctx context.Context, issuer string) error {
-	var r partitionRecord
-	doc, err := store.Load(ctx, a.store, kindPartition, issuer, &r)
+	doc, err := partition.Table.Get(ctx, a.store, issuer)
 	if err != nil {
 		return err
 	}
-	size := a.cfg.CRL.PartitionSize
+	r, size := doc.Record, a.cfg.CRL.PartitionSize
 	opened := r.Reserved >= size
 	if opened {
-		r = partitionRecord{Partition: r.Partition + 1}
+		r = partition.Record{Partition: r.Partition + 1}
 	}
 	n := min(slotBlock, size-r.Reserved)
 	r.Reserved += n
@@ -66,7 +57,6 @@ func (a *Authority) reserveSlots(ctx context.Context, issuer string) error {
 
 // Partitions returns how many CRL partitions an issuing CA has opened. They are numbered from 0.
 func (a *Authority) Partitions(ctx context.Context, issuer string) (int, error) {
-	var r partitionRecord
-	_, err := store.Load(ctx, a.store, kindPartition, issuer, &r)
-	return r.Partition + 1, err
+	row, err := partition.Table.Get(ctx, a.store, issuer)
+	return row.Record.Partition + 1, err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/cluster"
 )
 
@@ -48,7 +49,7 @@ func (a *Authority) renewDue(ctx context.Context) error {
 	if !slices.ContainsFunc(a.Issuers(), a.renews) {
 		return nil
 	}
-	ctx, release, err := cluster.Exclusive(ctx, a.store, "responders")
+	ctx, release, err := cluster.Exclusive(ctx, store.Restrict(a.store), "responders")
 	if err != nil {
 		return err
 	}

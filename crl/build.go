@@ -180,14 +180,14 @@ func (p *Publisher) issue(ctx context.Context, s scope) error {
 		return err
 	}
 	h.Size = len(h.DER)
-	change := &store.Change{
+	change := &store.Edit{
 		CRLs:  []store.CRLWrite{{CRL: h.CRL, Replaces: previous.Number}},
 		Audit: []audit.Entry{p.ca.PublishEntry(ctx, h.CRL)},
 	}
 	if sequence != nil {
 		change.Documents = []store.Document{sequence.With(sequenceRecord{h.Number})}
 	}
-	if err := p.store.Commit(ctx, change); err != nil {
+	if err := p.store.Write(ctx, change); err != nil {
 		p.outdated.Add(1) // the write may have happened all the same
 		return err
 	}

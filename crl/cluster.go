@@ -12,8 +12,6 @@ import (
 
 const (
 	publisherLock = "crl"
-	// kindSequence holds, for each issuing CA of a cluster, the number of its latest full or delta CRL.
-	kindSequence = "crl-sequence"
 	// A node without the lock issues a CRL that has stayed due for this long: the holder may lack its key.
 	narrowPatience, widePatience = 15 * time.Second, 5 * time.Minute
 )
@@ -70,18 +68,20 @@ func (p *Publisher) ours(l *lane, s scope) bool {
 
 // sequence returns the document to commit with a full or delta CRL, or nil if none is needed. The two share their
 // numbers (RFC 5280, section 5.2.3), and the store's own precondition covers only one CRL.
-func (p *Publisher) sequence(ctx context.Context, s scope) (*store.Document, error) {
+func (p *Publisher) sequence(ctx context.Context, s scope) (*store.Row[sequenceRecord], error) {
 	if p.shared == nil || !s.wide() {
 		return nil, nil
 	}
-	var last sequenceRecord
-	doc, err := store.Load(ctx, p.store, kindSequence, s.issuer.Name, &last)
-	if err == nil && last.Number > max(p.latest(s.sibling(ca.FullCRL)).Number, p.latest(s.sibling(ca.DeltaCRL)).Number) {
+	last, err := sequences.Get(ctx, p.store, s.issuer.Name)
+	if err == nil && last.Record.Number > max(p.latest(s.sibling(ca.FullCRL)).Number, p.latest(s.sibling(ca.DeltaCRL)).Number) {
 		p.outdated.Add(1)
 		err = store.ErrStale
 	}
-	return &doc, err
+	return &last, err
 }
+
+// sequences holds, for each issuing CA of a cluster, the number of its latest full or delta CRL.
+var sequences = store.Declare[sequenceRecord](store.Kind{Name: "crl-sequence"})
 
 type sequenceRecord struct {
 	Number uint64 `json:"number"`

@@ -18,7 +18,7 @@ func TestWokenPublisherIsRefused(t *testing.T) {
 	f.held.Store(&ctx)
 	f.after(0)
 	f.after(time.Second)
-	woken, err := New(ctx, f.CA, f.Connect(t), f.Config, slog.New(slog.DiscardHandler))
+	woken, err := New(ctx, f.CA, store.Restrict(f.Connect(t)), f.Config, slog.New(slog.DiscardHandler))
 	must(t, err)
 	issuer := f.CA.Issuer("issuing-1")
 

@@ -18,7 +18,6 @@ import (
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/serve/httpcache"
 	"github.com/epassca/epassca/internal/store"
-	"github.com/epassca/epassca/internal/store/cluster"
 )
 
 // Publisher is safe for concurrent use.
@@ -63,7 +62,7 @@ type File struct {
 func New(ctx context.Context, authority *ca.Authority, s store.Store, cfg *config.Config, log *slog.Logger) (*Publisher, error) {
 	p := &Publisher{
 		ca: authority, store: s, cfg: cfg, log: log, narrow: newLane(false), wide: newLane(true),
-		published: map[string]*published{}, arrival: make(chan struct{}), shared: cluster.Of(s),
+		published: map[string]*published{}, arrival: make(chan struct{}), shared: s.Shared(),
 	}
 	authority.Watch(func(e ca.Event) {
 		if e.Hierarchy || e.CRLs {

@@ -61,7 +61,7 @@ func partitionsOf(size int) func(*ca.Options) {
 func (f *fixture) restart() {
 	f.Reopen(f.t)
 	var err error
-	f.Publisher, err = New(f.t.Context(), f.CA, f.Store, f.Config, slog.New(slog.DiscardHandler))
+	f.Publisher, err = New(f.t.Context(), f.CA, store.Restrict(f.Store), f.Config, slog.New(slog.DiscardHandler))
 	must(f.t, err)
 }
 
@@ -281,13 +281,13 @@ func TestFullPartitionFitsInOneMegabyte(t *testing.T) {
 
 // failingStore fails a commit before or after it has been applied.
 type failingStore struct {
-	store.Store
+	store.Backend
 	applied bool
 }
 
 func (s failingStore) Commit(ctx context.Context, c *store.Change) error {
 	if s.applied {
-		_ = s.Store.Commit(ctx, c)
+		_ = s.Backend.Commit(ctx, c)
 	}
 	return store.ErrUnavailable
 }
@@ -312,10 +312,10 @@ func TestModel(t *testing.T) {
 			case 3:
 				f.restart()
 			case 4:
-				f.store = failingStore{f.Store, rapid.Bool().Draw(rt, "applied")}
+				f.store = store.Restrict(failingStore{f.Store, rapid.Bool().Draw(rt, "applied")})
 				f.clock.Add(1)
 				_, _ = f.pass(t.Context(), f.narrow), f.pass(t.Context(), f.wide)
-				f.store = f.Store
+				f.store = store.Restrict(f.Store)
 			default:
 				f.after(rapid.SampledFrom([]time.Duration{0, time.Second, time.Hour, 30 * time.Hour, -10 * time.Minute}).Draw(rt, "wait"))
 			}

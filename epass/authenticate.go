@@ -142,11 +142,11 @@ func (s *Service) judge(ctx context.Context, c claim, a *account, g *guard) erro
 			g.LastSignIn = now.Unix()
 		}
 	}
-	change := store.Change{Guards: s.written(g)}
-	if err := s.store.Commit(ctx, &change); err != nil {
+	change := store.Edit{Documents: []store.Document{s.written(g)}}
+	if err := s.store.Write(ctx, &change); err != nil {
 		return err
 	}
-	g.record = change.Guards[0]
+	g.row.Document = change.Documents[0]
 	return verdict
 }
 

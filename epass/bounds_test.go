@@ -19,14 +19,14 @@ func TestStrangersShareBoundedRecords(t *testing.T) {
 	defer db.Close()
 	boxes, err := chacha20poly1305.NewX(holderapi.Random(32))
 	catest.Must(t, err)
-	s := &Service{store: db, repo: &repository{hashKey: holderapi.Random(32), boxes: boxes}}
+	s := &Service{store: store.Restrict(db), repo: &repository{hashKey: holderapi.Random(32), boxes: boxes}}
 
 	g, err := s.strangerGuard(t.Context(), name{key: []byte("anyone")})
-	if err != nil || string(g.record.Key[2:]) != "stranger" {
-		t.Fatalf("a stranger's record is %q, of which there may be more than 65,536: %v", g.record.Key, err)
+	if err != nil || string(g.key[2:]) != "stranger" {
+		t.Fatalf("a stranger's record is %q, of which there may be more than 65,536: %v", g.key, err)
 	}
 	load := func(i int) *guard {
-		g, err := s.loadGuard(t.Context(), g.record.Key, fmt.Append(nil, i))
+		g, err := s.loadGuard(t.Context(), g.key, fmt.Append(nil, i))
 		catest.Must(t, err)
 		return g
 	}
@@ -34,7 +34,7 @@ func TestStrangersShareBoundedRecords(t *testing.T) {
 	for i := range names {
 		g := load(i)
 		g.WrongAnswers = i + 1
-		catest.Must(t, db.Commit(t.Context(), &store.Change{Guards: s.written(g)}))
+		catest.Must(t, db.Commit(t.Context(), &store.Change{Documents: []store.Document{s.written(g)}}))
 	}
 	for i := range names {
 		if got, want := load(i).WrongAnswers, map[bool]int{true: i + 1}[i >= names-strangersPerRecord]; got != want {

@@ -28,12 +28,12 @@ type tester interface {
 
 // hookedStore lets a test come between a request's reads and its commit.
 type hookedStore struct {
-	store.Store
+	store.Backend
 	hook atomic.Pointer[func(*store.Change, func() error) error]
 }
 
 func (s *hookedStore) Commit(ctx context.Context, c *store.Change) error {
-	commit := func() error { return s.Store.Commit(ctx, c) }
+	commit := func() error { return s.Backend.Commit(ctx, c) }
 	if hook := s.hook.Load(); hook != nil {
 		return (*hook)(c, commit)
 	}
@@ -69,7 +69,7 @@ func newRig(t testing.TB, edits ...func(*ca.Options)) *rig {
 	t.Helper()
 	r := &rig{}
 	r.Fixture = epasstest.New(t, append([]func(*ca.Options){func(o *ca.Options) {
-		r.db = &hookedStore{Store: o.Store}
+		r.db = &hookedStore{Backend: o.Store}
 		o.Store, o.Config.Epass.RateLimit = r.db, 0
 	}}, edits...)...)
 	r.nodes = [2]http.Handler{r.Service.Handler(nil), r.Node(t).Handler(nil)}

@@ -15,8 +15,7 @@ import (
 
 // keySet is one version of the repository's record, with the keys that are not retired found in the token.
 type keySet struct {
-	doc    store.Document
-	record repositoryRecord
+	store.Row[repositoryRecord]
 	// live has two keys during a rotation, and otherwise one.
 	live []*envelope.Key
 	// decoys are opened in place of an account that does not exist, so that both take as long. Each live key has one.
@@ -47,7 +46,7 @@ func (k *keySet) open(place []byte, e envelope.Envelope) ([]byte, error) {
 }
 
 func (k *keySet) openSecret() ([]byte, error) {
-	e, err := envelope.Parse(k.record.Secret)
+	e, err := envelope.Parse(k.Record.Secret)
 	if err != nil {
 		return nil, err
 	}
@@ -56,19 +55,19 @@ func (k *keySet) openSecret() ([]byte, error) {
 
 func (r *repository) findKeys(ctx context.Context) (_ *keySet, err error) {
 	keys := new(keySet)
-	if keys.record, keys.doc, err = loadRepository(ctx, r.store); err != nil {
+	if keys.Row, err = loadRepository(ctx, r.store); err != nil {
 		return nil, err
 	}
 	// These go first: if one has been destroyed, the token counts as unavailable until it is let go.
-	for _, k := range keys.record.Keys {
+	for _, k := range keys.Record.Keys {
 		if !k.Retired.IsZero() {
 			r.token.Release(k.ID)
 		}
 	}
-	for _, k := range keys.record.Keys {
+	for _, k := range keys.Record.Keys {
 		if k.Retired.IsZero() {
 			key, err := k.Find(r.token)
-			if errors.Is(err, hsm.ErrKeyNotFound) && cluster.Of(r.store) != nil {
+			if errors.Is(err, hsm.ErrKeyNotFound) && r.store.Shared() != nil {
 				missing := *cluster.ErrKeyMissing
 				missing.Message = "this node's token lacks the key " + k.Name
 				r.missing.Store(&missing)
@@ -101,13 +100,13 @@ func (r *repository) adopt(keys *keySet) error {
 
 // current returns the keys as the store has them now. It takes the token only if they have changed.
 func (r *repository) current(ctx context.Context) (*keySet, error) {
-	doc, err := r.store.Document(ctx, kindEpass, nameRepository)
+	doc, err := storedRepository.Peek(ctx, r.store)
 	if err != nil {
 		return nil, err
 	}
 	r.reloading.Lock()
 	defer r.reloading.Unlock()
-	if keys := r.keys.Load(); keys.doc.Version == doc.Version {
+	if keys := r.keys.Load(); keys.Version == doc.Version {
 		return keys, nil
 	}
 	keys, err := r.findKeys(ctx)
@@ -126,7 +125,7 @@ func (r *repository) superseded(ctx context.Context, keys *keySet) bool {
 // commitSealed commits accounts only while keys are the latest, so that none lands under a key that a rotation has
 // left behind. Otherwise it fails with store.ErrStale, and the next attempt has the new keys.
 func (s *Service) commitSealed(ctx context.Context, keys *keySet, change *store.Change) error {
-	change.Unchanged = append(change.Unchanged, keys.doc)
+	change.Unchanged = append(change.Unchanged, keys.Document)
 	err := s.ca.Commit(ctx, change)
 	if errors.Is(err, store.ErrStale) {
 		if _, err := s.repo.current(ctx); err != nil {

@@ -3,7 +3,7 @@ package epass
 import (
 	"bytes"
 	"context"
-	"errors"
+	"encoding/hex"
 	"slices"
 	"sync"
 	"time"
@@ -76,10 +76,14 @@ type activity struct {
 	Tag []byte `json:"tag,omitempty"`
 }
 
+// guards holds boxed lists of activity, each under a keyed hash.
+var guards = store.Declare[[]byte](store.Kind{Name: "guard", Unaudited: true, Busy: true})
+
 // guard is one name's activity, and the record that it is written back to.
 type guard struct {
 	activity
-	record store.Guard
+	key    []byte
+	row    store.Row[[]byte]
 	others []activity
 }
 
@@ -94,15 +98,12 @@ func (s *Service) strangerGuard(ctx context.Context, n name) (*guard, error) {
 }
 
 func (s *Service) loadGuard(ctx context.Context, key, tag []byte) (*guard, error) {
-	g := &guard{activity: activity{Tag: tag}, record: store.Guard{Key: key}}
-	record, err := s.store.Guard(ctx, key)
-	if errors.Is(err, store.ErrNotFound) {
-		return g, nil
-	} else if err != nil {
-		return nil, err
+	row, err := guards.Get(ctx, s.store, hex.EncodeToString(key))
+	g := &guard{activity: activity{Tag: tag}, key: key, row: row}
+	if err != nil || row.Version == 0 {
+		return g, err
 	}
-	g.record = record
-	if err := s.repo.unbox(key, record.Value, &g.others); err != nil {
+	if err := s.repo.unbox(key, row.Record, &g.others); err != nil {
 		return nil, err
 	}
 	if i := slices.IndexFunc(g.others, func(a activity) bool { return bytes.Equal(a.Tag, tag) }); i >= 0 {
@@ -113,11 +114,9 @@ func (s *Service) loadGuard(ctx context.Context, key, tag []byte) (*guard, error
 }
 
 // written returns the guard as it is to be committed, in place of the version that was read.
-func (s *Service) written(g *guard) []store.Guard {
+func (s *Service) written(g *guard) store.Document {
 	list := append([]activity{g.activity}, g.others[:min(len(g.others), strangersPerRecord-1)]...)
-	record := g.record
-	record.Value = s.repo.box(record.Key, list)
-	return []store.Guard{record}
+	return g.row.With(s.repo.box(g.key, list))
 }
 
 // turns lets the requests for one name go one at a time. It only saves them from losing their commits to each other:

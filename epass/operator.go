@@ -116,7 +116,7 @@ func (s *Service) Unlock(ctx context.Context, mbun string) (Account, error) {
 			return fault.New(fault.Conflict, "account-erased", "the account of %s has been erased", h.MBUN)
 		}
 		h.guard.activity = activity{LastSignIn: h.guard.LastSignIn}
-		change.Guards = s.written(h.guard)
+		change.Documents = append(change.Documents, s.written(h.guard))
 		change.Audit = []audit.Entry{audit.New(ctx, s.ca.Now(), "account.unlock", audit.Detail{"mbun": h.MBUN})}
 		return nil
 	})
@@ -132,7 +132,7 @@ func (s *Service) Erase(ctx context.Context, mbun string) (Account, error) {
 			return fault.New(fault.Conflict, "account-alive", "the epass %s is %s, and only a revoked or expired one can be erased", h.MBUN, h.Standing).
 				WithHint("revoke it first with 'epassca account revoke'")
 		}
-		change.RemoveAccounts, change.RemoveGuards = []store.Account{h.record}, []store.Guard{h.guard.record}
+		change.RemoveAccounts, change.RemoveDocuments = []store.Account{h.record}, []store.Document{h.guard.row.Document}
 		change.Audit = []audit.Entry{audit.New(ctx, s.ca.Now(), "account.erase", audit.Detail{"mbun": h.MBUN})}
 		return nil
 	})

@@ -70,10 +70,11 @@ func (c *programCache) parsed(doc store.Document) (*program, error) {
 	if p, ok := c.byName.Load(doc.Name); ok && p.(*program).version == doc.Version {
 		return p.(*program), nil
 	}
-	var record programRecord
-	if err := doc.Decode(&record); err != nil {
+	row, err := programs.Decode(doc)
+	if err != nil {
 		return nil, err
 	}
+	record := row.Record
 	if err := checkFormat("the program "+doc.Name, record.Format); err != nil {
 		return nil, err
 	}
@@ -98,13 +99,13 @@ func (c *programCache) dropList() {
 }
 
 func (s *Service) allPrograms(ctx context.Context) ([]*program, error) {
-	docs, err := s.store.Documents(ctx, kindProgram)
+	docs, err := programs.All(ctx, s.store)
 	if err != nil {
 		return nil, err
 	}
 	all := make([]*program, len(docs))
 	for i, doc := range docs {
-		if all[i], err = s.programs.parsed(doc); err != nil {
+		if all[i], err = s.programs.parsed(doc.Document); err != nil {
 			return nil, err
 		}
 	}

@@ -21,10 +21,9 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-const (
-	kindProgram    = "program"
-	maxDisplayName = 100
-)
+const maxDisplayName = 100
+
+var programs = store.Declare[programRecord](store.Kind{Name: "program"})
 
 // ProgramSettings are what an operator decides about a program.
 type ProgramSettings struct {
@@ -138,9 +137,9 @@ func (s *Service) editProgram(ctx context.Context, name, action string, edit fun
 	defer s.programs.dropList()
 	var current *program
 	err := store.Retry(func() error {
-		doc, err := store.Load(ctx, s.store, kindProgram, name, new(programRecord))
+		doc, err := programs.Get(ctx, s.store, name)
 		if err == nil && doc.Version != 0 {
-			current, err = s.programs.parsed(doc)
+			current, err = s.programs.parsed(doc.Document)
 		}
 		if err != nil {
 			return err

@@ -60,7 +60,7 @@ func (s *Service) changeRecoveryData(ctx context.Context, r *holderapi.RecoveryD
 			session.setAnswers(r.Answers)
 			detail["answers"] = map[bool]string{true: "removed", false: "replaced"}[r.RemoveAnswers]
 			session.guard.Recovery, session.guard.WrongAnswers = counter{}, 0
-			change.Guards = s.written(session.guard)
+			change.Documents = append(change.Documents, s.written(session.guard))
 		}
 		return s.save(ctx, session, change, "account.change-recovery", detail)
 	})
@@ -144,7 +144,7 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 		if r.Compromised && r.Method == holderapi.ByCode {
 			session.setAnswers(nil)
 		}
-		change.Guards = s.written(session.guard)
+		change.Documents = append(change.Documents, s.written(session.guard))
 		result = s.epassOf(session.certificate)
 		// The entry does not say whether there was a ticket: few programs may send one.
 		return s.save(ctx, session, change, "account.recover", audit.Detail{"method": r.Method})

@@ -18,19 +18,14 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
-const (
-	kindEpass      = "epass"
-	nameRepository = "repository"
-	// format is the version of every JSON record that this package stores.
-	format = 1
-)
+// format is the version of every JSON record that this package stores.
+const format = 1
 
 func checkFormat(what string, version int) error {
 	if version != format {
@@ -38,6 +33,8 @@ func checkFormat(what string, version int) error {
 	}
 	return nil
 }
+
+var storedRepository = store.DeclareSingle[repositoryRecord](store.Kind{Name: "epass", Only: "repository"})
 
 // repositoryRecord lists the repository's keys. The last one seals.
 type repositoryRecord struct {
@@ -61,10 +58,10 @@ var secretPlace = []byte("secret")
 
 func keyName(generation int) string { return fmt.Sprintf("repository-%d", generation) }
 
-// Setup makes the repository's key in the token, its sealed secret, and the keys of its backups. An init that was
-// interrupted can run it again with the same seed on a new store.
+// Setup makes the repository's key in the token, and its sealed secret. An init that was interrupted can run it again
+// with the same seed on a new store.
 func Setup(ctx context.Context, o Options, seed []byte) error {
-	doc, err := store.Load(ctx, o.Store, kindEpass, nameRepository, new(repositoryRecord))
+	doc, err := storedRepository.Get(ctx, o.Store)
 	if err != nil {
 		return err
 	} else if doc.Version != 0 {
@@ -82,13 +79,9 @@ func Setup(ctx context.Context, o Options, seed []byte) error {
 		return err
 	}
 	record := repositoryRecord{Format: format, Keys: []keyRecord{{KeyRecord: key.KeyRecord}}, Secret: secret}
-	err = o.Store.Commit(ctx, &store.Change{
+	return o.Store.Write(ctx, &store.Edit{
 		Documents: []store.Document{doc.With(record)}, Audit: []audit.Entry{addKeyEntry(ctx, o.CA.Now(), key)},
 	})
-	if err != nil {
-		return err
-	}
-	return backup.Setup(ctx, backup.Source{Config: o.Config, Store: o.Store, Token: o.Token, Now: o.CA.Now}, seed)
 }
 
 func addKeyEntry(ctx context.Context, now time.Time, key *envelope.Key) audit.Entry {
@@ -113,13 +106,14 @@ type repository struct {
 	arranging sync.Mutex
 }
 
-func loadRepository(ctx context.Context, db store.Store) (record repositoryRecord, doc store.Document, err error) {
-	if doc, err = store.Load(ctx, db, kindEpass, nameRepository, &record); err != nil {
-		return record, doc, err
-	} else if len(record.Keys) == 0 {
-		return record, doc, errors.New("the database has no epass repository")
+func loadRepository(ctx context.Context, db store.Store) (store.Row[repositoryRecord], error) {
+	row, err := storedRepository.Get(ctx, db)
+	if err != nil {
+		return row, err
+	} else if len(row.Record.Keys) == 0 {
+		return row, errors.New("the database has no epass repository")
 	}
-	return record, doc, checkFormat("the epass repository", record.Format)
+	return row, checkFormat("the epass repository", row.Record.Format)
 }
 
 func openRepository(ctx context.Context, db store.Store, token *hsm.Token) (*repository, error) {

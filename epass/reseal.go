@@ -50,7 +50,7 @@ func (s *Service) Reseal(ctx context.Context) (more bool, err error) {
 		change.Documents = []store.Document{doc.With(r)}
 		err = s.commitSealed(ctx, keys, change)
 	default:
-		err = s.retire(ctx, keys, doc)
+		err = s.retire(ctx, keys, doc.Document)
 	}
 	if errors.Is(err, store.ErrStale) {
 		err = nil // a holder or another node came first; what they wrote is under the new key
@@ -99,7 +99,7 @@ func (s *Service) retire(ctx context.Context, keys *keySet, doc store.Document) 
 	if err != nil {
 		return err
 	}
-	record, change := keys.record, &store.Change{Unchanged: []store.Document{doc}}
+	record, change := keys.Record, &store.Edit{Unchanged: []store.Document{doc}}
 	record.Keys, record.SettledAt = slices.Clone(record.Keys), counts.AuditEntries+1
 	for i, k := range record.Keys[:len(record.Keys)-1] {
 		if k.Retired.IsZero() {
@@ -107,6 +107,6 @@ func (s *Service) retire(ctx context.Context, keys *keySet, doc store.Document) 
 			change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), "repository.retire-key", audit.Detail{"name": k.Name}))
 		}
 	}
-	change.Documents = []store.Document{keys.doc.With(record)}
-	return s.store.Commit(ctx, change)
+	change.Documents = []store.Document{keys.With(record)}
+	return s.store.Write(ctx, change)
 }

@@ -9,14 +9,13 @@ import (
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
-	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
-const nameRotation = "rotation"
+var storedRotation = store.DeclareSingle[rotation](store.Kind{Name: "epass", Only: "rotation", Unaudited: true})
 
 // rotation is the progress of the latest one. It is apart from the repository's record, each change of which makes
 // the holders' writes under way start again.
@@ -34,13 +33,12 @@ type rotation struct {
 	Stopped bool `json:"stopped,omitempty"`
 }
 
-func (s *Service) rotation(ctx context.Context) (rotation, store.Document, error) {
-	r := rotation{Format: format}
-	doc, err := store.Load(ctx, s.store, kindEpass, nameRotation, &r)
-	if err == nil {
-		err = checkFormat("the record of the rotation", r.Format)
+func (s *Service) rotation(ctx context.Context) (rotation, store.Row[rotation], error) {
+	row, err := storedRotation.Get(ctx, s.store)
+	if err != nil || row.Version == 0 {
+		return rotation{Format: format}, row, err
 	}
-	return r, doc, err
+	return row.Record, row, checkFormat("the record of the rotation", row.Record.Format)
 }
 
 // RepositoryStatus describes the repository's keys and the latest rotation.
@@ -67,7 +65,8 @@ type RepositoryKey struct {
 
 // Repository reports without the token.
 func (s *Service) Repository(ctx context.Context) (RepositoryStatus, error) {
-	record, _, recordErr := loadRepository(ctx, s.store)
+	row, recordErr := loadRepository(ctx, s.store)
+	record := row.Record
 	r, _, rotationErr := s.rotation(ctx)
 	counts, err := s.store.Counts(ctx)
 	status := RepositoryStatus{State: "idle", Accounts: counts.Accounts, Done: r.Done, Unreadable: r.Unreadable, UnreadableMBUNs: r.Examples}
@@ -116,21 +115,22 @@ func (s *Service) Rotate(ctx context.Context, algorithm string) (err error) {
 		return fault.New(fault.Conflict, "rotation-unfinished", "the rotation to %s has to finish first", keys.sealing().Name).
 			WithHint("see 'epassca repository status'")
 	case r.Stopped:
-		return s.store.Commit(ctx, &store.Change{Documents: []store.Document{doc.With(rotation{Format: format})}})
+		return s.store.Write(ctx, &store.Edit{Documents: []store.Document{doc.With(rotation{Format: format})}})
 	}
 	return nil
 }
 
-func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, abandoned []byte, doc store.Document) error {
+func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, abandoned []byte, doc store.Row[rotation]) error {
 	secret, err := keys.openSecret()
 	if err != nil {
 		return err
 	}
-	token, name, id := s.repo.token, keyName(len(keys.record.Keys)+1), holderapi.Random(16)
-	claim := &store.Change{Documents: []store.Document{doc.With(rotation{Format: format, Making: id})}, Unchanged: []store.Document{keys.doc}}
-	if err := s.store.Commit(ctx, claim); err != nil {
+	token, name, id := s.repo.token, keyName(len(keys.Record.Keys)+1), holderapi.Random(16)
+	claim := &store.Edit{Documents: []store.Document{doc.With(rotation{Format: format, Making: id})}, Unchanged: []store.Document{keys.Document}}
+	if err := s.store.Write(ctx, claim); err != nil {
 		return err
 	}
+	doc.Document = claim.Documents[0]
 	// Since the claim, whoever was making that key can no longer put it to use.
 	if abandoned != nil {
 		if err := token.DestroyKey(abandoned); err != nil {
@@ -144,13 +144,13 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 	if err != nil {
 		return err
 	}
-	record := keys.record
+	record := keys.Record
 	record.Keys = append(slices.Clone(record.Keys), keyRecord{KeyRecord: key.KeyRecord})
 	if record.Secret, err = key.Seal(secretPlace, nil, secret); err != nil {
 		return err
 	}
-	err = s.store.Commit(ctx, &store.Change{
-		Documents: []store.Document{keys.doc.With(record), claim.Documents[0].With(rotation{Format: format})},
+	err = s.store.Write(ctx, &store.Edit{
+		Documents: []store.Document{keys.With(record), doc.With(rotation{Format: format})},
 		Audit:     []audit.Entry{addKeyEntry(ctx, s.ca.Now(), key)},
 	})
 	if errors.Is(err, store.ErrStale) {
@@ -171,7 +171,7 @@ func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	record := keys.record
+	record := keys.Record
 	record.Keys = slices.Clone(record.Keys)
 	if !slices.ContainsFunc(record.Keys[:len(record.Keys)-1], func(k keyRecord) bool { return !k.Destroyed }) {
 		return nil
@@ -179,7 +179,7 @@ func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
 	if err := s.checkUnneeded(ctx, keys); err != nil {
 		return err
 	}
-	change := new(store.Change)
+	change := new(store.Edit)
 	for i, k := range record.Keys {
 		if k.Retired.IsZero() || k.Destroyed {
 			continue
@@ -191,8 +191,8 @@ func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
 		record.Keys[i].Destroyed = true
 		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), "repository.destroy-key", audit.Detail{"name": k.Name}))
 	}
-	change.Documents = []store.Document{keys.doc.With(record)}
-	return s.store.Commit(context.WithoutCancel(ctx), change)
+	change.Documents = []store.Document{keys.With(record)}
+	return s.store.Write(context.WithoutCancel(ctx), change)
 }
 
 func (s *Service) checkUnneeded(ctx context.Context, keys *keySet) error {
@@ -202,9 +202,11 @@ func (s *Service) checkUnneeded(ctx context.Context, keys *keySet) error {
 	if keys.rotating() {
 		return needed("the rotation is unfinished, so accounts may need").WithHint("see 'epassca repository status'")
 	}
-	if latest, err := backup.Latest(ctx, s.store); err != nil {
+	if s.backedUp == nil {
+		return needed("a backup may need")
+	} else if entries, err := s.backedUp(ctx); err != nil {
 		return err
-	} else if !latest.Time.IsZero() && latest.AuditEntries < keys.record.SettledAt {
+	} else if entries > 0 && entries < keys.Record.SettledAt {
 		return needed("the latest backup needs").WithHint("save the token and run 'epassca backup' first")
 	}
 	// The rotation has shown this already. It is looked at again because there is no way back.

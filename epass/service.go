@@ -24,6 +24,9 @@ type Options struct {
 	Store  store.Store
 	Token  *hsm.Token
 	CA     *ca.Authority
+	// BackedUp returns how many audit entries the latest backup holds, or 0 if there is none. Without it, no retired
+	// key is destroyed.
+	BackedUp func(context.Context) (uint64, error)
 	// Log defaults to no log.
 	Log *slog.Logger
 }
@@ -33,10 +36,11 @@ type Service struct {
 	cfg      config.Epass
 	audience string
 	// keyKind is that of the next repository key, unless a rotation asks for another.
-	keyKind envelope.Kind
-	store   store.Store
-	ca      *ca.Authority
-	log     *slog.Logger
+	keyKind  envelope.Kind
+	store    store.Store
+	ca       *ca.Authority
+	log      *slog.Logger
+	backedUp func(context.Context) (uint64, error)
 
 	repo     *repository
 	programs programCache
@@ -52,7 +56,7 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{
-		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log,
+		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log, backedUp: o.BackedUp,
 		keyKind: o.Config.Repository.Algorithm, repo: repo,
 		clients: ratelimit.New(o.Config.Epass.RateLimit, o.Config.Epass.RateBurst, ratelimit.Trust(o.Config.Epass.TrustedProxies)),
 		limits:  &route.Limits{Body: holderapi.MaxRequestSize, Working: maxWorking},

@@ -2,6 +2,7 @@ package epass
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"time"
 
@@ -10,19 +11,24 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
+// spentTickets has an empty row for each, apart from the account that it opened. Of two requests that race to add one,
+// the loser's commit is stale, and its next attempt finds the row.
+var spentTickets = store.Declare[[]byte](store.Kind{Name: "ticket", Unaudited: true, Expires: true, Busy: true})
+
 var (
 	errTicketExpired = fault.New(fault.Denied, "ticket-expired", "the ticket has expired").WithHint("get a new ticket from the program")
-	errTicketSpent   = store.ErrTicketSpent.WithHint("if an earlier try may have gone through, sign in; otherwise get a new ticket from the program")
+	errTicketSpent   = fault.New(fault.Conflict, "ticket-spent", "the ticket has been used").
+				WithHint("if an earlier try may have gone through, sign in; otherwise get a new ticket from the program")
 )
 
 // checkTicket returns a change that spends a good ticket. The change commits only if the program has not changed since.
 func (s *Service) checkTicket(ctx context.Context, t *holderapi.Ticket, purpose string) (*store.Change, error) {
 	unsigned := func() error { return holderapi.BadTicket("it is not signed by a registered program") }
-	doc, err := s.store.Document(ctx, kindProgram, t.Issuer)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, unsigned()
-	} else if err != nil {
+	doc, err := programs.Peek(ctx, s.store, t.Issuer)
+	if err != nil {
 		return nil, err
+	} else if doc.Version == 0 {
+		return nil, unsigned()
 	}
 	p, err := s.programs.parsed(doc)
 	if err != nil {
@@ -51,13 +57,14 @@ func (s *Service) checkTicket(ctx context.Context, t *holderapi.Ticket, purpose 
 
 	// The hash is keyed and the time is coarse, so that even the program cannot find its ticket in a copy of the
 	// database and match it to the account that was written with it.
-	spent := store.Ticket{Hash: s.repo.hash("ticket", []byte(t.Issuer+"\x00"+t.ID)), Expires: expires.Truncate(time.Hour).Add(time.Hour)}
-	if used, err := s.store.TicketSpent(ctx, spent.Hash); err != nil {
+	spent, err := spentTickets.Get(ctx, s.store, hex.EncodeToString(s.repo.hash("ticket", []byte(t.Issuer+"\x00"+t.ID))))
+	if err != nil {
 		return nil, err
-	} else if used {
+	} else if spent.Version != 0 {
 		return nil, errTicketSpent
 	}
-	return &store.Change{Tickets: []store.Ticket{spent}, Unchanged: []store.Document{doc}}, nil
+	spent.Expires = expires.Truncate(time.Hour).Add(time.Hour)
+	return &store.Change{Documents: []store.Document{spent.With(nil)}, Unchanged: []store.Document{doc}}, nil
 }
 
 // refused reports whether err is an answer, as opposed to a failure to find one.
@@ -74,10 +81,7 @@ func (s *Service) repeatOf(ctx context.Context, n name, digest []byte, refusal e
 		return nil, err
 	}
 	if !same(digest, a.LastRequest) {
-		switch {
-		case errors.Is(refusal, store.ErrTicketSpent):
-			return nil, errTicketSpent
-		case errors.Is(refusal, store.ErrAccountExists):
+		if errors.Is(refusal, store.ErrAccountExists) {
 			return nil, errUsernameTaken
 		}
 		return nil, refusal

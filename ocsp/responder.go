@@ -23,7 +23,7 @@ import (
 // Responder is safe for concurrent use.
 type Responder struct {
 	ca      *ca.Authority
-	store   store.Store
+	store   store.Reader
 	cfg     config.OCSP
 	log     *slog.Logger
 	issuers atomic.Pointer[[]*issuer]
@@ -35,7 +35,7 @@ type Responder struct {
 }
 
 // New returns a responder that follows the authority's revocations and rollovers.
-func New(authority *ca.Authority, s store.Store, cfg config.OCSP, log *slog.Logger) *Responder {
+func New(authority *ca.Authority, s store.Reader, cfg config.OCSP, log *slog.Logger) *Responder {
 	r := &Responder{
 		ca: authority, store: s, cfg: cfg, log: log, cache: newCache(cfg.CacheMegabytes << 20),
 		// Twice the cores, so that the token has work while its last signatures are being verified.

@@ -265,12 +265,12 @@ func TestRevocationWhileTheSignatureIsInTheToken(t *testing.T) {
 
 // pausingStore runs a hook after each read of a status, when the responder holds a value that may be going stale.
 type pausingStore struct {
-	store.Store
+	store.Backend
 	afterRead func()
 }
 
 func (s pausingStore) Status(ctx context.Context, serial store.Serial) (store.Status, error) {
-	status, err := s.Store.Status(ctx, serial)
+	status, err := s.Backend.Status(ctx, serial)
 	s.afterRead()
 	return status, err
 }
@@ -295,12 +295,12 @@ func TestRevocationAfterEveryRead(t *testing.T) {
 
 // slowStore runs a hook once, between a commit and its return.
 type slowStore struct {
-	store.Store
+	store.Backend
 	hook func()
 }
 
 func (s *slowStore) Commit(ctx context.Context, c *store.Change) error {
-	err := s.Store.Commit(ctx, c)
+	err := s.Backend.Commit(ctx, c)
 	if hook := s.hook; hook != nil {
 		s.hook = nil
 		hook()
@@ -310,7 +310,7 @@ func (s *slowStore) Commit(ctx context.Context, c *store.Change) error {
 
 func TestRepeatedRevocationThatIsAnsweredFirst(t *testing.T) {
 	slow := &slowStore{}
-	f := setUp(t, func(o *ca.Options) { slow.Store, o.Store = o.Store, slow })
+	f := setUp(t, func(o *ca.Options) { slow.Backend, o.Store = o.Store, slow })
 	serial := f.Issue(t).SerialNumber
 	f.expect(serial, nil, ocspcodec.Good)
 	slow.hook = func() {

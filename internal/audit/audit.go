@@ -28,6 +28,14 @@ const (
 	Holder = "holder"
 )
 
+// An entry vouches for the operators and the quorum that were committed with it by the detail RosterDigest. That is
+// the Digest of the document with this kind and name.
+const (
+	RosterDigest = "roster_sha256"
+	RosterKind   = "access"
+	RosterName   = "roster"
+)
+
 type actorKey struct{}
 
 // WithActor returns a context whose changes are attributed to actor.

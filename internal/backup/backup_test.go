@@ -22,7 +22,7 @@ import (
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
-func newSource(t testing.TB, fill func(store.Store)) Source {
+func newSource(t testing.TB, fill func(store.Backend)) Source {
 	cfg := catest.Config(t)
 	text, err := config.Render(config.Choices{
 		TokenURI: cfg.Token.URI, PublicURL: cfg.Public.URL, EpassURL: cfg.Epass.URL, BaseName: "/O=Test", Policies: []string{"2.999.1"},
@@ -33,15 +33,15 @@ func newSource(t testing.TB, fill func(store.Store)) Source {
 	catest.Must(t, err)
 	t.Cleanup(func() { catest.Must(t, db.Close()) })
 	fill(db)
-	s := Source{Config: cfg, Store: db, Token: softhsmtest.Open(t), Now: func() time.Time { return storetest.Epoch }}
+	s := Source{Config: cfg, Store: store.Restrict(db), Token: softhsmtest.Open(t), Now: func() time.Time { return storetest.Epoch }}
 	catest.Must(t, Setup(t.Context(), s, []byte(t.Name())))
 	return s
 }
 
 func TestOnlyTheVeryFileOpens(t *testing.T) {
-	ctx, s := t.Context(), newSource(t, func(db store.Store) { storetest.Fill(t, db) })
+	ctx, s := t.Context(), newSource(t, func(db store.Backend) { storetest.Fill(t, db) })
 	// Several of age's chunks, so that a cut can fall between two.
-	catest.Must(t, s.Store.Commit(ctx, &store.Change{Guards: []store.Guard{{Key: []byte("large"), Value: make([]byte, 150_000)}}}))
+	catest.Must(t, s.Store.Write(ctx, &store.Edit{Documents: []store.Document{{Kind: storetest.Fleeting, Name: "large", Value: make([]byte, 150_000)}}}))
 	want := storetest.Collect(t, s.Store.Export(ctx))
 	var b bytes.Buffer
 	catest.Must(t, s.Write(ctx, &b))
@@ -115,7 +115,7 @@ func TestOnlyTheVeryFileOpens(t *testing.T) {
 }
 
 func TestBrokenOffBackupIsNotNoted(t *testing.T) {
-	s := newSource(t, func(db store.Store) { storetest.Fill(t, db) })
+	s := newSource(t, func(db store.Backend) { storetest.Fill(t, db) })
 	r, w := io.Pipe()
 	catest.Must(t, r.Close())
 	if err := s.Write(t.Context(), w); !errors.Is(err, io.ErrClosedPipe) {
@@ -148,8 +148,7 @@ func TestFramesCarryEveryField(t *testing.T) {
 		}
 	}
 	for _, zero := range []store.Record{
-		store.Counts{}, store.Document{}, store.Certificate{}, store.Status{}, store.CRL{}, store.Account{}, store.Ticket{},
-		store.Guard{}, store.AuditRecord{},
+		store.Counts{}, store.Document{}, store.Certificate{}, store.Status{}, store.CRL{}, store.Account{}, store.AuditRecord{},
 	} {
 		v := reflect.New(reflect.TypeOf(zero)).Elem()
 		fill(v)

@@ -18,10 +18,11 @@ import (
 // BenchmarkRoundTrip backs up and restores b.N holders, each with a certificate, an account and two audit entries.
 // Choose the population with -benchtime 100000x.
 func BenchmarkRoundTrip(b *testing.B) {
-	ctx, s, n := b.Context(), newSource(b, func(store.Store) {}), 0
+	var source store.Backend
+	ctx, s, n := b.Context(), newSource(b, func(made store.Backend) { source = made }), 0
 	var change store.Change
 	commit := func() {
-		catest.Must(b, s.Store.Commit(ctx, &change))
+		catest.Must(b, source.Commit(ctx, &change))
 		change = store.Change{}
 	}
 	for b.Loop() {

@@ -27,9 +27,10 @@ const (
 	kindStatus      = 'S'
 	kindCRL         = 'L'
 	kindAccount     = 'A'
-	kindTicket      = 'T'
-	kindGuard       = 'G'
 	kindAudit       = 'E'
+	// Only format 1 has these two.
+	kindTicket = 'T'
+	kindGuard  = 'G'
 	// kindEnd is followed by the signature over all that came before and this frame.
 	kindEnd = 'Z'
 
@@ -84,7 +85,7 @@ func frameOf(record store.Record) (frame, error) {
 	case store.Counts:
 		return frame{kindCounts, fields{Counts: [4]uint64{r.Certificates, r.Revoked, r.Accounts, r.AuditEntries}}, nil}, nil
 	case store.Document:
-		return frame{kindDocument, fields{Kind: r.Kind, Name: r.Name, Number: r.Version}, r.Value}, nil
+		return frame{kindDocument, fields{Kind: r.Kind, Name: r.Name, Number: r.Version, Expires: r.Expires}, r.Value}, nil
 	case store.Certificate:
 		f := statusFields(r.Status)
 		f.Kind, f.MBUN, f.Time = r.Profile, r.MBUN, r.IssuedAt
@@ -102,10 +103,6 @@ func frameOf(record store.Record) (frame, error) {
 		}, r.DER}, nil
 	case store.Account:
 		return frame{kindAccount, fields{Key: r.Key, Number: r.Version, MBUNs: r.MBUNs}, r.Sealed}, nil
-	case store.Ticket:
-		return frame{kindTicket, fields{Key: r.Hash, Expires: r.Expires}, nil}, nil
-	case store.Guard:
-		return frame{kindGuard, fields{Key: r.Key, Number: r.Version, Expires: r.Expires}, r.Value}, nil
 	case store.AuditRecord:
 		return frame{kindAudit, fields{Number: r.Index}, r.Entry}, nil
 	}
@@ -117,7 +114,7 @@ func (fr frame) record() (store.Record, error) {
 	case kindCounts:
 		return store.Counts{Certificates: f.Counts[0], Revoked: f.Counts[1], Accounts: f.Counts[2], AuditEntries: f.Counts[3]}, nil
 	case kindDocument:
-		return store.Document{Kind: f.Kind, Name: f.Name, Version: f.Number, Value: fr.body}, nil
+		return store.Document{Kind: f.Kind, Name: f.Name, Version: f.Number, Expires: f.Expires, Value: fr.body}, nil
 	case kindCertificate:
 		return store.Certificate{Status: f.status(), Profile: f.Kind, MBUN: f.MBUN, IssuedAt: f.Time, DER: fr.body}, nil
 	case kindStatus:
@@ -134,13 +131,13 @@ func (fr frame) record() (store.Record, error) {
 	case kindAccount:
 		return store.Account{Key: f.Key, Version: f.Number, MBUNs: f.MBUNs, Sealed: fr.body}, nil
 	case kindTicket:
-		return store.Ticket{Hash: f.Key, Expires: f.Expires}, nil
+		return store.Format1Ticket(f.Key, f.Expires), nil
 	case kindGuard:
-		return store.Guard{Key: f.Key, Version: f.Number, Expires: f.Expires, Value: fr.body}, nil
+		return store.Format1Guard(f.Key, f.Expires, fr.body), nil
 	case kindAudit:
 		return store.AuditRecord{Index: f.Number, Entry: fr.body}, nil
 	}
-	return nil, fmt.Errorf("a record is of the unknown kind %q", fr.kind)
+	return nil, store.UnknownKind(string(fr.kind))
 }
 
 func (fr frame) write(w io.Writer) error {

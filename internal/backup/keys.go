@@ -19,15 +19,15 @@ import (
 )
 
 const (
-	kindBackup = "backup"
-	nameKeys   = "keys"
-	keyName    = "backup"
+	keyName = "backup"
 	// stanzaType names the age stanza whose argument is the key's id and whose body is an envelope.
 	stanzaType = "epassca-token"
 	idSize     = 16
 )
 
 var filePlace = []byte("backup file key")
+
+var storedKeys = store.DeclareSingle[keysRecord](store.Kind{Name: "backup", Only: "keys"})
 
 // keysRecord names the key that backups are sealed to. It is never rotated, so that every backup goes on opening.
 type keysRecord struct {
@@ -61,8 +61,8 @@ func Setup(ctx context.Context, s Source, seed []byte) error {
 	if _, err := s.Token.GenerateKey(signingID(id), "epassca backup-signing", s.Config.CA.IssuingAlgorithm, hsm.Sign); err != nil {
 		return err
 	}
-	return s.Store.Commit(ctx, &store.Change{
-		Documents: []store.Document{store.Document{Kind: kindBackup, Name: nameKeys}.With(keysRecord{format, key.KeyRecord})},
+	return s.Store.Write(ctx, &store.Edit{
+		Documents: []store.Document{storedKeys.New().With(keysRecord{recordFormat, key.KeyRecord})},
 		Audit: []audit.Entry{
 			audit.New(ctx, s.Now(), "backup.add-key", audit.Detail{"algorithm": key.Algorithm, "sha256": audit.Digest(key.PublicKey)}),
 		},
@@ -91,13 +91,13 @@ func findKeys(token *hsm.Token, r envelope.KeyRecord) (k keys, err error) {
 }
 
 func (s Source) keys(ctx context.Context) (keys, error) {
-	var r keysRecord
-	if _, err := store.Load(ctx, s.Store, kindBackup, nameKeys, &r); err != nil {
+	row, err := storedKeys.Get(ctx, s.Store)
+	if err != nil {
 		return keys{}, err
-	} else if r.Format != format {
+	} else if row.Record.Format != recordFormat {
 		return keys{}, fault.New(fault.Conflict, "no-backup-key", "the database names no backup key that this epassca can use")
 	}
-	return findKeys(s.Token, r.Key)
+	return findKeys(s.Token, row.Record.Key)
 }
 
 // CheckKeys fails unless the token holds the backups' keys.

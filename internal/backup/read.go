@@ -80,8 +80,7 @@ func Open(ctx context.Context, data io.ReaderAt, token *hsm.Token) (*File, error
 	case err != nil:
 		return nil, err
 	case header.fields.Number > format:
-		return nil, fault.New(fault.Invalid, "format-too-new", "the backup has format %d, and this epassca reads format %d", header.fields.Number, format).
-			WithHint("run the newer epassca that wrote it")
+		return nil, store.TooNew("the backup", int(min(header.fields.Number, 1<<30)), format)
 	case header.kind != kindHeader || counts.kind != kindCounts:
 		return nil, ErrDamaged
 	}

@@ -21,9 +21,9 @@ import (
 )
 
 const (
-	// format is the version of the stream, and of the records that this package stores.
-	format     = 1
-	nameLatest = "latest"
+	// format is the version of the stream, and recordFormat that of the records that this package stores.
+	format       = 2
+	recordFormat = 1
 )
 
 // Source is an appliance to be backed up.
@@ -42,16 +42,25 @@ type Summary struct {
 	SHA256 string `json:"sha256"`
 }
 
+var storedLatest = store.DeclareSingle[latestRecord](store.Kind{Name: "backup", Only: "latest"})
+
 type latestRecord struct {
 	Format int `json:"format"`
 	Summary
 }
 
 // Latest describes the newest backup that was written to its end. Its Time is zero if there is none.
-func Latest(ctx context.Context, s store.Store) (Summary, error) {
-	var r latestRecord
-	_, err := store.Load(ctx, s, kindBackup, nameLatest, &r)
-	return r.Summary, err
+func Latest(ctx context.Context, s store.Reader) (Summary, error) {
+	row, err := storedLatest.Get(ctx, s)
+	return row.Record.Summary, err
+}
+
+// Extent returns the function that tells how many audit entries the latest backup holds, or 0 if there is none.
+func Extent(s store.Reader) func(context.Context) (uint64, error) {
+	return func(ctx context.Context) (uint64, error) {
+		latest, err := Latest(ctx, s)
+		return latest.AuditEntries, err
+	}
 }
 
 // statement is what is signed for a stream. It is no DER, so the signature is good for nothing else.
@@ -103,15 +112,15 @@ func (s Source) Write(ctx context.Context, w io.Writer) error {
 // Note records that a backup exists, for Latest, together with an audit entry.
 func Note(ctx context.Context, s store.Store, summary Summary, entry audit.Entry) error {
 	return store.Retry(func() error {
-		var latest latestRecord
-		doc, err := store.Load(ctx, s, kindBackup, nameLatest, &latest)
+		doc, err := storedLatest.Get(ctx, s)
 		if err != nil {
 			return err
 		}
+		latest := doc.Record
 		if summary.AuditEntries >= latest.AuditEntries {
-			latest = latestRecord{format, summary}
+			latest = latestRecord{recordFormat, summary}
 		}
-		return s.Commit(ctx, &store.Change{Documents: []store.Document{doc.With(latest)}, Audit: []audit.Entry{entry}})
+		return s.Write(ctx, &store.Edit{Documents: []store.Document{doc.With(latest)}, Audit: []audit.Entry{entry}})
 	})
 }
 

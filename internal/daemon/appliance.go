@@ -110,7 +110,7 @@ type Appliance struct {
 
 	log    *slog.Logger
 	opened closers
-	writes *watchedStore // the same as Store
+	writes *watchedStore // what Store restricts
 	// supervised is set by Supervised.
 	supervised bool
 }
@@ -134,22 +134,23 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 	if err := removeIfPresent(cfg.Path(pendingFile)); err != nil {
 		return nil, err
 	}
-	if a.Store, err = openStore(ctx, cfg); err != nil {
+	db, err := openStore(ctx, cfg)
+	if err != nil {
 		return nil, err
 	}
-	a.opened.add(a.Store.Close)
+	a.opened.add(db.Close)
+	a.writes = &watchedStore{Backend: db, log: log}
+	a.Store = store.Restrict(a.writes)
 	// This only gives a better message, so any other failure is left to the reads that follow.
 	if limited, _ := a.hasStatusRole(ctx); limited {
 		return nil, fault.New(fault.Denied, "status-only", "the database role may read only status, as that of a status-only node does").
 			WithHint("run such a node with 'epassca serve --status-only', and give operators' commands to a full node")
 	}
-	a.writes = &watchedStore{Store: a.Store, log: log}
-	a.Store = a.writes
 	if a.Token, err = openToken(cfg, prompt, log); err != nil {
 		return nil, err
 	}
 	a.opened.add(a.Token.Close)
-	if a.CA, err = ca.Open(ctx, ca.Options{Config: cfg, Store: a.Store, Token: a.Token, Log: log}); err != nil {
+	if a.CA, err = ca.Open(ctx, ca.Options{Config: cfg, Store: a.writes, Token: a.Token, Log: log}); err != nil {
 		return nil, err
 	}
 	refresh := func(e ca.Event) {

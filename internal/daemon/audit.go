@@ -8,26 +8,28 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit/auditlog"
 	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/store"
 )
 
 // lastSealTime is how long the checkpoint at shutdown may take.
 const lastSealTime = 3 * time.Second
 
-func newSealer(o ca.Options, authority *ca.Authority) *auditlog.Sealer {
+func newSealer(cfg *config.Config, db store.Store, token *hsm.Token, authority *ca.Authority, log *slog.Logger) *auditlog.Sealer {
 	return auditlog.NewSealer(auditlog.Options{
-		Store: o.Store, Token: o.Token, CA: authority, Log: o.Log,
-		Algorithm: o.Config.CA.IssuingAlgorithm, Witness: o.Config.Path(auditlog.WitnessFile),
+		Store: db, Token: token, CA: authority, Log: log,
+		Algorithm: cfg.CA.IssuingAlgorithm, Witness: cfg.Path(auditlog.WitnessFile),
 	})
 }
 
 // openAudit has to be called before the daemon's first write. It has Close sign a last checkpoint.
 func (a *Appliance) openAudit(b *adminapi.Backend) error {
-	b.Audit = newSealer(ca.Options{Config: a.Config, Store: a.Store, Token: a.Token, Log: a.log}, a.CA)
+	b.Audit = newSealer(a.Config, a.Store, a.Token, a.CA, a.log)
 	if err := b.Audit.Start(context.Background()); err != nil {
 		return err
 	}

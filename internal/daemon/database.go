@@ -8,6 +8,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/base/harden"
@@ -45,7 +48,7 @@ func credentialOr(name, file string) string {
 }
 
 func postgresOptions(cfg *config.Config) (o postgres.Options, err error) {
-	o = postgres.Options{URL: cfg.Database.URL, Password: harden.TakeEnv(databasePasswordVariable)}
+	o = postgres.Options{URL: cfg.Database.URL, Password: harden.TakeEnv(databasePasswordVariable), Progress: upgradeLog(cfg)}
 	if file := databaseSecret(cfg); o.Password == "" && file != "" {
 		o.Password, err = pkifile.ReadSecret(file)
 	}
@@ -60,8 +63,23 @@ func openPostgres(ctx context.Context, cfg *config.Config) (*postgres.Store, err
 	return postgres.Open(ctx, o)
 }
 
-// openStore opens the store that cfg names.
-func openStore(ctx context.Context, cfg *config.Config) (store.Store, error) {
+// upgradeLog reports a migration on the standard error, whichever command set it off, and has systemd wait for it.
+func upgradeLog(cfg *config.Config) store.Upgrading {
+	log, sometimes := NewLogger(os.Stderr, cfg.Log), rate.Sometimes{Interval: 2 * time.Second}
+	finished := 0
+	return func(format, done, total int) {
+		_ = notifySystemd("EXTEND_TIMEOUT_USEC=300000000") // at worst it is restarted, and goes on
+		if done < total {
+			sometimes.Do(func() { log.Info("upgrading the database", "format", format, "done", done, "total", total) })
+		} else if format != finished {
+			finished = format
+			log.Info("upgraded the database, which earlier releases can no longer open", "format", format, "records", total)
+		}
+	}
+}
+
+// openStore opens the store that cfg names, and brings it to this release's format.
+func openStore(ctx context.Context, cfg *config.Config) (store.Backend, error) {
 	file := cfg.Path(cfg.Database.Path)
 	switch {
 	case cfg.Database.URL != "":
@@ -70,12 +88,12 @@ func openStore(ctx context.Context, cfg *config.Config) (store.Store, error) {
 		return nil, fault.New(fault.Invalid, "database-moved", "%s is missing, because its records were moved to PostgreSQL", file).
 			WithHint("if the move was interrupted, run it again; otherwise set database.url, since the old file lacks all later revocations")
 	}
-	return bolt.Open(file)
+	return bolt.Open(ctx, file, upgradeLog(cfg))
 }
 
 // createStore makes the store that cfg names. In PostgreSQL it replaces only what an unfinished try with the same
 // claimant left.
-func createStore(ctx context.Context, cfg *config.Config, claimant ...string) (store.Store, error) {
+func createStore(ctx context.Context, cfg *config.Config, claimant ...string) (store.Backend, error) {
 	if cfg.Database.URL == "" {
 		return bolt.Create(cfg.Path(cfg.Database.Path))
 	}
@@ -89,7 +107,7 @@ func createStore(ctx context.Context, cfg *config.Config, claimant ...string) (s
 }
 
 // adopt runs commit, which puts the configuration of a store from createStore in place.
-func adopt(ctx context.Context, db store.Store, commit func() error) error {
+func adopt(ctx context.Context, db store.Backend, commit func() error) error {
 	pg, ok := db.(*postgres.Store)
 	if !ok {
 		return commit()

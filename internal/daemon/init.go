@@ -15,9 +15,11 @@ import (
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/base/atomicfile"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store"
 )
 
 const (
@@ -198,12 +200,16 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 	if err != nil {
 		return err
 	}
-	err = epass.Setup(ctx, epass.Options{Config: o.Config, Store: o.Store, Token: o.Token, CA: authority, Log: o.Log}, seed)
+	db := store.Restrict(o.Store)
+	err = epass.Setup(ctx, epass.Options{Config: o.Config, Store: db, Token: o.Token, CA: authority, Log: o.Log}, seed)
 	if err != nil {
 		return err
 	}
+	if err := backup.Setup(ctx, backup.Source{Config: o.Config, Store: db, Token: o.Token, Now: authority.Now}, seed); err != nil {
+		return err
+	}
 	// This is the only chance to do so for an offline root.
-	publisher, err := crl.New(ctx, authority, o.Store, o.Config, o.Log)
+	publisher, err := crl.New(ctx, authority, db, o.Config, o.Log)
 	if err != nil {
 		return err
 	}
@@ -219,7 +225,7 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 	if err := removeIfPresent(o.Config.Path(auditlog.WitnessFile)); err != nil {
 		return err
 	}
-	if err := newSealer(o, authority).Setup(ctx, seed); err != nil {
+	if err := newSealer(o.Config, db, o.Token, authority, o.Log).Setup(ctx, seed); err != nil {
 		return err
 	}
 	return writeCertificates(o.Config.Path("."), authority)

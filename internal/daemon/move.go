@@ -71,7 +71,7 @@ func Move(ctx context.Context, dir string, to config.Database, progress func(don
 	case present(result.OldFile) && present(mark):
 		file = result.OldFile // an earlier try stopped just before its commit point
 	}
-	from, err := bolt.Open(file)
+	from, err := bolt.Open(ctx, file, upgradeLog(cfg))
 	if err != nil {
 		return result, err
 	}
@@ -117,7 +117,7 @@ func rewrite(path, text string) error {
 	return nil
 }
 
-func claimForMove(ctx context.Context, target *config.Config, mark string) (store.Store, error) {
+func claimForMove(ctx context.Context, target *config.Config, mark string) (store.Backend, error) {
 	claim, err := os.ReadFile(mark)
 	if errors.Is(err, fs.ErrNotExist) {
 		claim = []byte(rand.Text() + "\n")
@@ -147,7 +147,7 @@ func finishMove(ctx context.Context, cfg *config.Config, to config.Database, res
 }
 
 // copy goes through the records twice, to write them and to compare them. Progress covers both.
-func (m *Moved) copy(ctx context.Context, from, to store.Store, progress func(done, total int)) (err error) {
+func (m *Moved) copy(ctx context.Context, from, to store.Backend, progress func(done, total int)) (err error) {
 	if m.Counts, err = from.Counts(ctx); err != nil {
 		return err
 	}

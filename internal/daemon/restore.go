@@ -22,6 +22,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/store"
 )
 
 // RestoreOptions describe a restore.
@@ -141,10 +142,10 @@ func (o RestoreOptions) openToken(dir *restoreDir, opened *closers) (where confi
 // fill writes the database and the CA certificates.
 func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*crlreplay.CRL) (result Restored, err error) {
 	result.Backup = file.Summary
-	cfg, db := parts.Config, parts.Store
+	cfg, db := parts.Config, store.Restrict(parts.Store)
 	cfg.CRL.ExportDir = "" // a drill must not write where the live appliance publishes
 	count := counting(int(file.Certificates+file.Accounts+file.AuditEntries), o.Progress)
-	if err := db.Import(ctx, count(file.Records(ctx))); err != nil {
+	if err := parts.Store.Import(ctx, count(file.Records(ctx))); err != nil {
 		return result, err
 	}
 	authority, err := ca.Open(ctx, parts)
@@ -154,7 +155,7 @@ func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup
 	if err != nil {
 		return result, lacking(err)
 	}
-	sealer := newSealer(parts, authority)
+	sealer := newSealer(cfg, db, parts.Token, authority, parts.Log)
 	if err := sealer.Start(ctx); err != nil {
 		return result, err
 	}
@@ -192,7 +193,7 @@ func lacking(err error) error {
 
 // reissue keeps the daemon from ever serving a CRL that is older than what has been restored.
 func reissue(ctx context.Context, authority *ca.Authority, parts ca.Options) error {
-	publisher, err := crl.New(ctx, authority, parts.Store, parts.Config, parts.Log)
+	publisher, err := crl.New(ctx, authority, store.Restrict(parts.Store), parts.Config, parts.Log)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/epassca/epassca/crl"
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon/metrics"
 	"github.com/epassca/epassca/internal/operator/adminapi"
@@ -65,7 +66,10 @@ func (a *Appliance) fullNode(ctx context.Context) (_ *node, err error) {
 	if b.CRLs, err = crl.New(ctx, a.CA, a.Store, a.Config, a.log); err != nil {
 		return nil, err
 	}
-	if b.Epass, err = epass.Open(ctx, epass.Options{Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log}); err != nil {
+	b.Epass, err = epass.Open(ctx, epass.Options{
+		Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log, BackedUp: backup.Extent(a.Store),
+	})
+	if err != nil {
 		return nil, err
 	}
 	n.backend, n.crls = b, b.CRLs

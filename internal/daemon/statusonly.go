@@ -29,10 +29,12 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 	if err := a.takeDirectory(); err != nil {
 		return nil, err
 	}
-	if a.Store, err = openShared(ctx, cfg); err != nil {
+	db, err := openShared(ctx, cfg)
+	if err != nil {
 		return nil, err
 	}
-	a.opened.add(a.Store.Close)
+	a.opened.add(db.Close)
+	a.Store = store.Restrict(db)
 	if limited, err := a.hasStatusRole(ctx); err != nil {
 		return nil, err
 	} else if !limited {
@@ -43,13 +45,13 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 		return nil, err
 	}
 	a.opened.add(a.Token.Close)
-	if a.CA, err = ca.OpenStatusOnly(ctx, ca.Options{Config: cfg, Store: a.Store, Token: a.Token, Log: log}); err != nil {
+	if a.CA, err = ca.OpenStatusOnly(ctx, ca.Options{Config: cfg, Store: db, Token: a.Token, Log: log}); err != nil {
 		return nil, err
 	}
 	return a, nil
 }
 
-func openShared(ctx context.Context, cfg *config.Config) (store.Store, error) {
+func openShared(ctx context.Context, cfg *config.Config) (store.Backend, error) {
 	if cfg.Database.URL == "" {
 		return nil, fault.New(fault.Invalid, "not-a-cluster", "a status-only node needs a cluster's PostgreSQL database, and this appliance has a file").
 			WithHint("see 'epassca database move'")

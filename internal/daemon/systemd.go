@@ -74,18 +74,23 @@ func (a *Appliance) watchPIN(ctx context.Context) {
 	}
 }
 
-// notify tells systemd, if it is listening, of a change of state. See sd_notify(3).
-func (a *Appliance) notify(state string) {
+// notifySystemd tells systemd, if it is listening, of a change of state. See sd_notify(3).
+func notifySystemd(state string) error {
 	socket := os.Getenv("NOTIFY_SOCKET")
 	if socket == "" {
-		return
+		return nil
 	}
 	conn, err := net.Dial("unixgram", socket)
-	if err == nil {
-		defer conn.Close()
-		_, err = conn.Write([]byte(state))
-	}
 	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	_, err = conn.Write([]byte(state))
+	return err
+}
+
+func (a *Appliance) notify(state string) {
+	if err := notifySystemd(state); err != nil {
 		a.log.Warn("cannot notify the service manager", "error", err)
 	}
 }

@@ -19,18 +19,15 @@ const probeSize = 1 << 20
 
 // watchedStore knows whether writes work.
 type watchedStore struct {
-	store.Store
+	store.Backend
 	log      *slog.Logger
 	failure  atomic.Pointer[error]
 	failures atomic.Uint64
 }
 
-// Unwrap lets cluster.Of see whether the store is shared.
-func (s *watchedStore) Unwrap() store.Store { return s.Store }
-
-// Commit implements store.Store.
+// Commit implements store.Backend.
 func (s *watchedStore) Commit(ctx context.Context, c *store.Change) error {
-	err := s.Store.Commit(ctx, c)
+	err := s.Backend.Commit(ctx, c)
 	if !errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
@@ -67,11 +64,15 @@ func (s *watchedStore) watch(ctx context.Context) {
 	}
 }
 
-// probe writes a guard and removes it. One that is left behind has expired, and is pruned.
+var probes = store.Declare[[]byte](store.Kind{Name: "probe", Unaudited: true, Expires: true, Busy: true})
+
+// probe writes a row and removes it. One that is left behind has expired, and is pruned.
 func (s *watchedStore) probe(ctx context.Context) error {
-	c := store.Change{Guards: []store.Guard{{Key: []byte("probe " + rand.Text()), Expires: time.Now(), Value: make([]byte, probeSize)}}}
-	if err := s.Store.Commit(ctx, &c); err != nil {
+	row := probes.New(rand.Text())
+	row.Expires = time.Now()
+	c := store.Change{Documents: []store.Document{row.With(make([]byte, probeSize))}}
+	if err := s.Backend.Commit(ctx, &c); err != nil {
 		return err
 	}
-	return s.Store.Commit(ctx, &store.Change{RemoveGuards: c.Guards})
+	return s.Backend.Commit(ctx, &store.Change{RemoveDocuments: c.Documents})
 }

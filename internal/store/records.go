@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"math/big"
 	"time"
@@ -67,7 +66,7 @@ type Query struct {
 	Limit int
 }
 
-// MaxPage is the size of the largest page of certificates.
+// MaxPage is the size of the largest page.
 const MaxPage = 1000
 
 // PageSize returns the limit in force.
@@ -89,7 +88,7 @@ func (q Query) Matches(c Certificate) bool {
 }
 
 // EachCertificate calls visit for every certificate that q selects, across pages.
-func EachCertificate(ctx context.Context, s Store, q Query, visit func(Certificate) error) error {
+func EachCertificate(ctx context.Context, s Reader, q Query, visit func(Certificate) error) error {
 	for {
 		page, next, err := s.Certificates(ctx, q)
 		if err != nil {
@@ -145,58 +144,6 @@ type Account struct {
 	Version uint64
 	MBUNs   []string
 	Sealed  []byte
-}
-
-// Ticket is a spent ticket, kept apart from the account that it opened.
-type Ticket struct {
-	Hash    []byte
-	Expires time.Time
-}
-
-// Guard is short-lived state that limits guessing, such as a lockout. It has no audit entry.
-type Guard struct {
-	Key     []byte
-	Version uint64
-	// Expires is when Prune may remove it; the zero value means never.
-	Expires time.Time
-	Value   []byte
-}
-
-// Document is a JSON record of which there are few: the hierarchy, a program, a cross-certificate.
-type Document struct {
-	Kind, Name string
-	Version    uint64
-	Value      []byte
-}
-
-// Load decodes a document into v and returns it. For an absent one it leaves v alone and returns a document of
-// version 0, ready to be created.
-func Load(ctx context.Context, s Store, kind, name string, v any) (Document, error) {
-	doc, err := s.Document(ctx, kind, name)
-	if errors.Is(err, ErrNotFound) {
-		return Document{Kind: kind, Name: name}, nil
-	} else if err != nil {
-		return doc, err
-	}
-	return doc, doc.Decode(v)
-}
-
-// Decode reads the document's value into v.
-func (d Document) Decode(v any) error {
-	if err := json.Unmarshal(d.Value, v); err != nil {
-		return fmt.Errorf("the stored %s %q is damaged: %w", d.Kind, d.Name, err)
-	}
-	return nil
-}
-
-// With returns the document with v as its value, to be committed in place of the version that was read.
-func (d Document) With(v any) Document {
-	value, err := json.Marshal(v)
-	if err != nil {
-		panic(err) // v's type cannot be encoded
-	}
-	d.Value = value
-	return d
 }
 
 // AuditRecord is an audit entry as stored.

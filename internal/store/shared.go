@@ -2,10 +2,8 @@ package store
 
 import "context"
 
-// Shared is a Store that several nodes use at once.
+// Shared is what the nodes that use one store at once need besides its records.
 type Shared interface {
-	Store
-
 	// Heads returns how far the store has come. It is one cheap query, and answers only from the primary's present
 	// state, so a node that has seen it lately has missed nothing older.
 	Heads(ctx context.Context) (Heads, error)
@@ -20,6 +18,6 @@ type Shared interface {
 
 // Heads are counters that only rise.
 type Heads struct {
-	// Status is StatusHead. Documents and CRLs move whenever one of those is written or removed.
+	// Status is StatusHead. Documents and CRLs move whenever one of those is written or removed, Busy kinds aside.
 	Status, Documents, CRLs uint64
 }

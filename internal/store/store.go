@@ -1,25 +1,22 @@
-// Package store defines what the CA keeps. Package bolt implements it, and package storetest holds the suite
-// that every implementation passes.
+// Package store defines what the CA keeps. Packages bolt and postgres implement Backend, and package storetest holds
+// the suite that both pass.
+//
+// Only package ca and the code that opens a database hold a Backend. All others get a Store, which has no way to write
+// a status, so no revocation can go round the caches that ca empties.
 package store
 
 import (
 	"context"
 	"errors"
+	"iter"
 	"time"
 
-	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 )
 
-// Store is the CA's memory. A read returns only what is durable, in memory that the caller owns, and ErrNotFound
-// for a single record that is absent.
-type Store interface {
-	Copier
-
-	// Commit applies c wholly or not at all, and returns once it is on disk. It then sets the new versions in c's
-	// accounts, guards and documents. After ErrUnavailable the change may or may not have been applied.
-	Commit(ctx context.Context, c *Change) error
-
+// Reader returns only what is durable, in memory that the caller owns, and ErrNotFound for a single record that is
+// absent.
+type Reader interface {
 	Certificate(ctx context.Context, serial Serial) (Certificate, error)
 	Status(ctx context.Context, serial Serial) (Status, error)
 	// Certificates returns a page of certificates in the order of issue, and the cursor of the next page, or 0.
@@ -40,12 +37,12 @@ type Store interface {
 
 	Account(ctx context.Context, key []byte) (Account, error)
 	AccountByMBUN(ctx context.Context, mbun string) (Account, error)
-	TicketSpent(ctx context.Context, hash []byte) (bool, error)
-	Guard(ctx context.Context, key []byte) (Guard, error)
+	// Accounts returns up to limit accounts whose keys are above after, by key.
+	Accounts(ctx context.Context, after []byte, limit int) ([]Account, error)
 
+	// Document and Documents are what a Table reads with.
 	Document(ctx context.Context, kind, name string) (Document, error)
-	// Documents returns the documents of one kind, by name.
-	Documents(ctx context.Context, kind string) ([]Document, error)
+	Documents(ctx context.Context, kind string, page Page) ([]Document, error)
 
 	// Audit returns up to limit entries, from the one with index from. The first entry has index 0.
 	Audit(ctx context.Context, from uint64, limit int) ([]AuditRecord, error)
@@ -54,89 +51,57 @@ type Store interface {
 	// them, or is missing: whatever Status, Revoked or a Query would answer from. Writes may go on meanwhile.
 	CheckIndexes(ctx context.Context, report func(serial Serial, problem string)) error
 
-	// Prune removes the tickets and guards that expired before cutoff.
+	// Export yields every record of one durable snapshot, in bounded memory, and ends at the first error. Commits go
+	// on however slowly the records are taken.
+	//
+	// The order is the same in every store: Counts; each Document by kind and name; each Certificate in the order
+	// of issue; each Status of the status log; each CRL by name; each Account by key; each AuditRecord.
+	Export(ctx context.Context) iter.Seq2[Record, error]
+
+	// Shared returns nil unless several nodes may use the store at once.
+	Shared() Shared
+}
+
+// Backend is an open database.
+type Backend interface {
+	Reader
+
+	// Commit applies c wholly or not at all, and returns once it is on disk. It then sets the new versions in c's
+	// accounts and documents. After ErrUnavailable the change may or may not have been applied.
+	Commit(ctx context.Context, c *Change) error
+	// Import fills an empty store (ErrNotEmpty) that nobody else uses with what Export yielded, so that it exports
+	// the same. It refuses a record whose kind is not declared (ErrUnknownKind). It is not atomic: after an error the
+	// store is to be thrown away.
+	Import(ctx context.Context, records iter.Seq2[Record, error]) error
+	// Prune removes the documents that expired before cutoff.
 	Prune(ctx context.Context, cutoff time.Time) error
 	Close() error
 }
 
-// Change is one write and its preconditions.
-type Change struct {
-	// Certificates are added with no revocation. Their serials must be new (ErrSerialTaken).
-	Certificates []Certificate
-	// Statuses must each carry the Seq that was read (ErrStale). Only their Revocation is written.
-	// One may be for a certificate in the same change, which is then never seen as good.
-	Statuses []Status
-	// CRLs must each name the number that they replace, and exceed it (ErrStale).
-	CRLs []CRLWrite
-	// Tickets must be unspent (ErrTicketSpent). This is checked before the accounts are.
-	Tickets []Ticket
-	// Accounts must each carry the Version that was read (ErrStale); with 0 the key must be free
-	// (ErrAccountExists). An MBUN belongs to one account (ErrStale), so a rename is a removal and an addition.
-	Accounts, RemoveAccounts []Account
-	// Guards must each carry the Version that was read, or 0 if there was none (ErrStale).
-	Guards, RemoveGuards []Guard
-	// Documents must each carry the Version that was read, or 0 if there was none (ErrStale).
-	// Unchanged ones are checked in the same way and not written.
-	Documents, RemoveDocuments, Unchanged []Document
-	// Audit is required when a certificate, status, CRL or account is written.
-	Audit []audit.Entry
+// Store is a Backend as every part but the CA has it. Certificates, statuses and accounts go through ca's Commit.
+type Store interface {
+	Reader
+	// Write is Backend.Commit for an Edit.
+	Write(ctx context.Context, e *Edit) error
 }
 
-// Validate reports a change that no store may apply.
-func (c *Change) Validate() error {
-	if len(c.Audit) == 0 && len(c.Certificates)+len(c.Statuses)+len(c.CRLs)+len(c.Accounts)+len(c.RemoveAccounts) > 0 {
-		return errors.New("store: a change has no audit entry")
-	}
-	var keys []string
-	add := func(table, key string) {
-		if key == "" || len(key) > MaxKey {
-			table = ""
-		}
-		keys = append(keys, table+"/"+key)
-	}
-	for _, v := range c.Certificates {
-		add("certificate", string(v.Serial))
-	}
-	for _, v := range c.Statuses {
-		add("status", string(v.Serial))
-	}
-	for _, v := range c.CRLs {
-		add("crl", v.Name)
-	}
-	for _, v := range c.Tickets {
-		add("ticket", string(v.Hash))
-	}
-	for _, v := range c.Accounts {
-		add("account", string(v.Key))
-		for _, mbun := range v.MBUNs {
-			add("mbun", mbun)
-		}
-	}
-	for _, v := range c.RemoveAccounts {
-		add("account", string(v.Key))
-	}
-	for _, guards := range [][]Guard{c.Guards, c.RemoveGuards} {
-		for _, v := range guards {
-			add("guard", string(v.Key))
-		}
-	}
-	for _, documents := range [][]Document{c.Documents, c.RemoveDocuments} {
-		for _, v := range documents {
-			add("document/"+v.Kind, v.Name)
-		}
-	}
-	seen := make(map[string]bool, len(keys))
-	for _, key := range keys {
-		if key[0] == '/' || seen[key] {
-			return errors.New("store: a change has an empty, overlong or repeated key")
-		}
-		seen[key] = true
-	}
-	return nil
+// Restrict returns b as a Store. No type assertion leads back to b.
+func Restrict(b Backend) Store { return restricted{b, b.Commit} }
+
+type restricted struct {
+	Reader
+	commit func(context.Context, *Change) error
 }
 
-// MaxKey is the length of the longest key or name.
-const MaxKey = 255
+func (r restricted) Write(ctx context.Context, e *Edit) error {
+	return r.commit(ctx, &Change{
+		CRLs: e.CRLs, Documents: e.Documents, RemoveDocuments: e.RemoveDocuments, Unchanged: e.Unchanged, Audit: e.Audit,
+	})
+}
+
+// Upgrading hears how far a backend has come in bringing its database to a format, after each step. At
+// the end, done is total.
+type Upgrading func(format, done, total int)
 
 // The errors of a store.
 var (
@@ -144,9 +109,14 @@ var (
 	ErrStale         = fault.New(fault.Conflict, "changed-meanwhile", "the record was changed by another request").WithHint("try again")
 	ErrSerialTaken   = fault.New(fault.Conflict, "serial-taken", "the serial number is in use")
 	ErrAccountExists = fault.New(fault.Conflict, "account-exists", "the account exists")
-	ErrTicketSpent   = fault.New(fault.Conflict, "ticket-spent", "the ticket has been used")
 	ErrUnavailable   = fault.New(fault.Unavailable, "store-unavailable", "the database is unavailable")
 )
+
+// TooNew is the refusal of something that a later release stored.
+func TooNew(what string, found, known int) error {
+	return fault.New(fault.Invalid, "format-too-new", "%s has format %d, and this epassca reads format %d", what, found, known).
+		WithHint("run the newer epassca that wrote it")
+}
 
 // Retry runs attempt, which reads and then commits, again while it loses to other writers.
 func Retry(attempt func() error) error {

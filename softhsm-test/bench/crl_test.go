@@ -2,6 +2,7 @@ package bench
 
 import (
 	"bytes"
+	"context"
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/binary"
@@ -20,7 +21,7 @@ import (
 
 // fillRevoked writes records of revoked certificates straight into the store. A CRL needs no more of them.
 func (a *appliance) fillRevoked(n int) {
-	db, err := bolt.Open(filepath.Join(a.Dir, "epassca.db"))
+	db, err := bolt.Open(context.Background(), filepath.Join(a.Dir, "epassca.db"), nil)
 	must(a.b, err)
 	entry, now := []audit.Entry{{Action: "bench.fill"}}, time.Now().Truncate(time.Second)
 	for at := 0; at < n; {

@@ -27,6 +27,7 @@ import (
 	"github.com/epassca/epassca/epass/holder"
 	"github.com/epassca/epassca/internal/daemon/public"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
+	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/testkit/e2e"
 	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/ocsp"
@@ -107,9 +108,9 @@ func (l *lockedBuffer) String() string {
 func newWorld(t *testing.T) *world {
 	w := &world{Fixture: epasstest.New(t), t: t}
 	quiet := slog.New(slog.DiscardHandler)
-	w.crls = must(crl.New(t.Context(), w.CA, w.Store, w.Config, quiet))
+	w.crls = must(crl.New(t.Context(), w.CA, store.Restrict(w.Store), w.Config, quiet))
 	server := public.NewServer(public.Backend{
-		CA: w.CA, OCSP: ocsp.New(w.CA, w.Store, w.Config.OCSP, quiet), CRLs: w.crls, Log: quiet, Counters: new(public.Counters),
+		CA: w.CA, OCSP: ocsp.New(w.CA, store.Restrict(w.Store), w.Config.OCSP, quiet), CRLs: w.crls, Log: quiet, Counters: new(public.Counters),
 	}, 256)
 	listener := fasthttputil.NewInmemoryListener()
 	var running sync.WaitGroup

@@ -18,6 +18,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/pki/signing"
+	"github.com/epassca/epassca/internal/store"
 )
 
 const (
@@ -65,7 +66,7 @@ func ReadCheckpoint(path string) (*Checkpoint, error) {
 		return nil, fault.New(fault.Invalid, "bad-checkpoint", "%s is not an audit checkpoint", path).
 			WithHint("save one with 'epassca audit checkpoint --out FILE'")
 	} else if c.Version > format {
-		return nil, tooNew(path, c.Version)
+		return nil, store.TooNew(path, c.Version, format)
 	}
 	return c, nil
 }

@@ -20,7 +20,7 @@ const (
 
 // Attend shows other nodes that this one is running, until stop is called. Call it after Start.
 func (s *Sealer) Attend() (stop func()) {
-	shared := cluster.Of(s.Store)
+	shared := s.Store.Shared()
 	if shared == nil {
 		return func() {}
 	}
@@ -59,7 +59,7 @@ func (s *Sealer) settleInheritance(ctx context.Context) error {
 // madeElsewhere reports whether an audit key that this node lacks is another node's: a CA whose key is in this token
 // vouches for it, which nobody who only writes to the store can arrange.
 func (s *Sealer) madeElsewhere(cert *x509.Certificate) bool {
-	if cluster.Of(s.Store) == nil || !ca.IsAuditCertificate(cert) {
+	if s.Store.Shared() == nil || !ca.IsAuditCertificate(cert) {
 		return false
 	}
 	for _, i := range s.CA.Issuers() {

@@ -35,7 +35,7 @@ type exportMarks struct {
 
 // Export writes the log as it is stored, sound or not. Just after a Seal, onlySigned leaves out what has come since,
 // because an export with unsigned entries does not verify.
-func Export(ctx context.Context, s store.Store, w io.Writer, onlySigned bool) error {
+func Export(ctx context.Context, s store.Reader, w io.Writer, onlySigned bool) error {
 	_, head, err := loadHead(ctx, s)
 	if err != nil && !errors.Is(err, ErrBroken) {
 		return err
@@ -51,11 +51,11 @@ func Export(ctx context.Context, s store.Store, w io.Writer, onlySigned bool) er
 	_, _ = out.Write(line(exportHeader{format, counts.AuditEntries, head.Checkpoint}))
 	err = Each(ctx, s, 0, counts.AuditEntries, func(index uint64, entry []byte) error {
 		if index%blockSize == 0 {
-			_, marks, err := loadMarks(ctx, s, index)
+			marks, err := loadMarks(ctx, s, index)
 			if err != nil {
 				return err
 			}
-			_, _ = out.Write(line(exportMarks{index, marks}))
+			_, _ = out.Write(line(exportMarks{index, marks.Record.Marks}))
 		}
 		_, err := out.Write(append(entryLine(index, entry), '\n'))
 		return err
@@ -100,7 +100,7 @@ func VerifyExport(ctx context.Context, r io.Reader, trust Trust) (Report, error)
 			if json.Unmarshal(text, &header) != nil || header.Version < 1 {
 				break
 			} else if header.Version > format {
-				return Report{}, tooNew("the export", header.Version)
+				return Report{}, store.TooNew("the export", header.Version, format)
 			}
 			v = newVerifier(ctx, header.Checkpoint, trust)
 			if !bytes.Equal(bytes.TrimSpace(line(header)), text) {

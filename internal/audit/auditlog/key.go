@@ -14,6 +14,8 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
+var storedKey = store.DeclareSingle[keyRecord](store.Kind{Name: "audit", Only: "key"})
+
 // keyRecord is the audit key. It has no certificate until there is an issuing CA.
 type keyRecord struct {
 	Version int    `json:"version"`
@@ -28,7 +30,7 @@ func (s *Sealer) Setup(ctx context.Context, seed []byte) error {
 	if err != nil {
 		return err
 	}
-	if err := s.adoptKey(ctx, store.Document{Kind: kindAudit, Name: nameKey}, id, pub); err != nil {
+	if err := s.adoptKey(ctx, storedKey.New(), id, pub); err != nil {
 		return err
 	}
 	if len(s.CA.Issuers()) > 0 {
@@ -37,12 +39,12 @@ func (s *Sealer) Setup(ctx context.Context, seed []byte) error {
 	return err
 }
 
-func (s *Sealer) adoptKey(ctx context.Context, doc store.Document, id []byte, pub crypto.PublicKey) error {
+func (s *Sealer) adoptKey(ctx context.Context, doc store.Row[keyRecord], id []byte, pub crypto.PublicKey) error {
 	der, err := x509.MarshalPKIXPublicKey(pub)
 	if err != nil {
 		return err
 	}
-	return s.Store.Commit(ctx, &store.Change{
+	return s.Store.Write(ctx, &store.Edit{
 		Documents: []store.Document{doc.With(keyRecord{Version: format, KeyID: id, Public: der})},
 		Audit:     []audit.Entry{s.entry(ctx, "audit.add-key", audit.Detail{"key_id": hex.EncodeToString(id), "sha256": audit.Digest(der)})},
 	})
@@ -62,12 +64,12 @@ type credential struct {
 
 // credential replaces the key if its certificate was revoked, and the certificate if the issuing CA has changed.
 func (s *Sealer) credential(ctx context.Context) (credential, error) {
-	var r keyRecord
-	doc, err := store.Load(ctx, s.Store, kindAudit, nameKey, &r)
+	doc, err := storedKey.Get(ctx, s.Store)
+	r := doc.Record
 	if err != nil {
 		return credential{}, err
 	} else if r.Version > format {
-		return credential{}, tooNew("the audit key's record", r.Version)
+		return credential{}, store.TooNew("the audit key's record", r.Version, format)
 	}
 	var c store.Certificate
 	if r.Serial != nil {

@@ -13,13 +13,12 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
-	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/store"
 )
 
 // VerifyStore verifies the stored log, also against the checkpoint in the file witness, and holds the store's records
 // against it. Writes may go on meanwhile. An error means that the store could not be read.
-func VerifyStore(ctx context.Context, s store.Store, trust Trust, witness string, progress func(done, total int)) (Report, error) {
+func VerifyStore(ctx context.Context, s store.Reader, trust Trust, witness string, progress func(done, total int)) (Report, error) {
 	// In this order, each of the three is at least as new as the one before.
 	w, witnessErr := ReadCheckpoint(witness)
 	_, head, err := loadHead(ctx, s)
@@ -38,12 +37,13 @@ func VerifyStore(ctx context.Context, s store.Store, trust Trust, witness string
 		v.problemf("bad-saved-checkpoint", "%v", witnessErr)
 	}
 	r := newReconciler(s)
-	err = Each(ctx, s, 0, counts.AuditEntries, func(index uint64, entry []byte) (err error) {
+	err = Each(ctx, s, 0, counts.AuditEntries, func(index uint64, entry []byte) error {
 		if index%blockSize == 0 {
-			if _, v.marks, err = loadMarks(ctx, s, index); err != nil {
+			row, err := loadMarks(ctx, s, index)
+			if err != nil {
 				return err
 			}
-			v.marksFrom = index
+			v.marks, v.marksFrom = row.Record.Marks, index
 			progress(int(index), int(counts.AuditEntries))
 		}
 		v.add(index, entry)
@@ -96,7 +96,7 @@ func (q *queue[T]) take(ctx context.Context, matches func(T) bool, skipped func(
 // so all three are in one order, and a page of each is all that it has to hold.
 type reconciler struct {
 	Report
-	store        store.Store
+	store        store.Reader
 	certificates queue[store.Certificate]
 	statuses     queue[store.Status]
 	totals       Totals
@@ -104,7 +104,7 @@ type reconciler struct {
 	roster string
 }
 
-func newReconciler(s store.Store) *reconciler {
+func newReconciler(s store.Reader) *reconciler {
 	r := &reconciler{store: s}
 	var after, seq uint64
 	seen, unreadable := 0, false
@@ -141,7 +141,7 @@ func (r *reconciler) account(ctx context.Context, index uint64, entry []byte) er
 	if len(entry) > 0 && json.Unmarshal(entry, &e) != nil {
 		r.problemf("entry-changed", "entry %d cannot be read", index)
 	}
-	if digest, ok := e.Detail[access.RosterDigest]; ok {
+	if digest, ok := e.Detail[audit.RosterDigest]; ok {
 		r.roster = digest
 	}
 	switch e.Action {
@@ -227,7 +227,7 @@ func (r *reconciler) changed(ctx context.Context, index uint64, e audit.Entry) e
 func (r *reconciler) finish(ctx context.Context, from uint64) error {
 	const rounds = 16 // under steady writes there is always something new
 	for range rounds {
-		roster, err := access.StoredDigest(ctx, r.store)
+		roster, err := r.storedRoster(ctx)
 		if err := errors.Join(err, r.certificates.fill(ctx), r.statuses.fill(ctx)); err != nil {
 			return err
 		}
@@ -256,6 +256,15 @@ func (r *reconciler) finish(ctx context.Context, from uint64) error {
 		}
 	}
 	return nil
+}
+
+// storedRoster returns what the latest audit.RosterDigest has to be: nothing, if there is no roster.
+func (r *reconciler) storedRoster(ctx context.Context) (string, error) {
+	doc, err := r.store.Document(ctx, audit.RosterKind, audit.RosterName)
+	if errors.Is(err, store.ErrNotFound) {
+		return "", nil
+	}
+	return audit.Digest(doc.Value), err
 }
 
 func dropStrays[T any](q *queue[T], before []T, same func(a, b T) bool, stray func(T)) {

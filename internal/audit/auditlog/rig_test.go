@@ -44,13 +44,13 @@ func newRig(t testing.TB) *rig {
 	return r
 }
 
-func (r *rig) sealerOn(s store.Store, witness string) *Sealer {
-	sealer := NewSealer(Options{Store: s, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler), Algorithm: hsm.P256, Witness: witness})
+func (r *rig) sealerOn(s store.Backend, witness string) *Sealer {
+	sealer := NewSealer(Options{Store: store.Restrict(s), Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler), Algorithm: hsm.P256, Witness: witness})
 	catest.Must(r.t, sealer.Start(r.t.Context()))
 	return sealer
 }
 
-func (r *rig) pad(s store.Store, n int) {
+func (r *rig) pad(s store.Backend, n int) {
 	var change store.Change
 	for i := range n {
 		change.Audit = append(change.Audit, audit.New(r.t.Context(), r.CA.Now(), "test.pad", audit.Detail{"n": fmt.Sprint(i, " <é>")}))
@@ -65,14 +65,14 @@ func (r *rig) seal() *Checkpoint {
 	return c
 }
 
-func (r *rig) export(s store.Store) string {
+func (r *rig) export(s store.Backend) string {
 	var b bytes.Buffer
 	catest.Must(r.t, Export(r.t.Context(), s, &b, false))
 	return b.String()
 }
 
 // edited returns a copy of the database after edit has been at its file.
-func (r *rig) edited(edit func(tx *bbolt.Tx) error) store.Store {
+func (r *rig) edited(edit func(tx *bbolt.Tx) error) store.Backend {
 	data, err := os.ReadFile(r.Config.Path(r.Config.Database.Path))
 	catest.Must(r.t, err)
 	path := filepath.Join(r.t.TempDir(), "db")
@@ -82,7 +82,7 @@ func (r *rig) edited(edit func(tx *bbolt.Tx) error) store.Store {
 	catest.Must(r.t, err)
 	catest.Must(r.t, db.Update(edit))
 	catest.Must(r.t, db.Close())
-	s, err := bolt.Open(path)
+	s, err := bolt.Open(r.t.Context(), path, nil)
 	catest.Must(r.t, err)
 	r.t.Cleanup(func() { catest.Must(r.t, s.Close()) })
 	return s

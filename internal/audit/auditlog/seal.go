@@ -51,14 +51,16 @@ type headRecord struct {
 	KeyID      []byte      `json:"key_id"`
 }
 
-// loadHead returns ErrBroken, and still the document, for one that is damaged.
-func loadHead(ctx context.Context, s store.Store) (doc store.Document, h headRecord, err error) {
-	doc, err = store.Load(ctx, s, kindAudit, nameHead, &h)
-	switch {
+var storedHead = store.DeclareSingle[headRecord](store.Kind{Name: "audit", Only: "head", Unaudited: true})
+
+// loadHead returns ErrBroken, and still the row, for one that is damaged.
+func loadHead(ctx context.Context, s store.Reader) (doc store.Row[headRecord], h headRecord, err error) {
+	doc, err = storedHead.Get(ctx, s)
+	switch h = doc.Record; {
 	case doc.Version != 0 && (err != nil || h.Checkpoint == nil):
 		return doc, headRecord{}, broken("the stored checkpoint is damaged")
 	case h.Checkpoint != nil && h.Checkpoint.Version > format:
-		err = tooNew("the stored checkpoint", h.Checkpoint.Version)
+		err = store.TooNew("the stored checkpoint", h.Checkpoint.Version, format)
 	}
 	return doc, h, err
 }
@@ -162,7 +164,7 @@ func (s *Sealer) seal(ctx context.Context) (c *Checkpoint, err error) {
 	if s.inherited > s.tree.size {
 		// A crash leaves such entries. So does someone who writes to the file, and nothing tells the two apart.
 		detail := audit.Detail{"first": decimal(s.tree.size), "last": decimal(s.inherited - 1)}
-		if err := s.Store.Commit(ctx, &store.Change{Audit: []audit.Entry{s.entry(ctx, actionAdopt, detail)}}); err != nil {
+		if err := s.Store.Write(ctx, &store.Edit{Audit: []audit.Entry{s.entry(ctx, actionAdopt, detail)}}); err != nil {
 			return nil, err
 		}
 	}
@@ -250,7 +252,7 @@ func (s *Sealer) remember(c *Checkpoint) error {
 }
 
 // extend signs the entries that follow s.tree.
-func (s *Sealer) extend(ctx context.Context, doc store.Document, c Checkpoint, allowGaps bool) (*Checkpoint, error) {
+func (s *Sealer) extend(ctx context.Context, doc store.Row[headRecord], c Checkpoint, allowGaps bool) (*Checkpoint, error) {
 	with, err := s.credential(ctx)
 	if err != nil {
 		return nil, err
@@ -260,7 +262,7 @@ func (s *Sealer) extend(ctx context.Context, doc store.Document, c Checkpoint, a
 		return nil, err
 	}
 	for {
-		var change store.Change
+		var change store.Edit
 		grown := s.tree.clone()
 		for end := min(counts.AuditEntries, grown.size+maxStride); grown.size < end; {
 			marks, err := s.growBlock(ctx, &grown, end, allowGaps)
@@ -275,10 +277,10 @@ func (s *Sealer) extend(ctx context.Context, doc store.Document, c Checkpoint, a
 			return nil, err
 		}
 		change.Documents = append(change.Documents, doc.With(headRecord{&signed, with.id}))
-		if err := s.Store.Commit(ctx, &change); err != nil {
+		if err := s.Store.Write(ctx, &change); err != nil {
 			return nil, err
 		}
-		s.tree, doc = grown, change.Documents[len(change.Documents)-1]
+		s.tree, doc.Document = grown, change.Documents[len(change.Documents)-1]
 		if err := s.remember(&signed); err != nil || grown.size >= counts.AuditEntries {
 			return &signed, err
 		}
@@ -287,12 +289,12 @@ func (s *Sealer) extend(ctx context.Context, doc store.Document, c Checkpoint, a
 
 // growBlock adds entries to t up to end or to the end of their block, and returns that block's marks.
 func (s *Sealer) growBlock(ctx context.Context, t *tree, end uint64, allowGaps bool) (store.Document, error) {
-	doc, old, err := loadMarks(ctx, s.Store, t.size)
+	doc, err := loadMarks(ctx, s.Store, t.size)
 	if err != nil {
-		return doc, err
+		return doc.Document, err
 	}
 	marks := make([]byte, t.size%blockSize*markSize)
-	copy(marks, old)
+	copy(marks, doc.Record.Marks)
 	err = Each(ctx, s.Store, t.size, min(end, (t.size/blockSize+1)*blockSize), func(index uint64, entry []byte) error {
 		if len(entry) == 0 && !allowGaps {
 			return broken("entry %d is missing", index)
@@ -331,7 +333,7 @@ func (s *Sealer) Resume(ctx context.Context, reason string) (c *Checkpoint, err 
 				next.Epoch, detail["signed_size"], detail["signed_root"] = max(next.Epoch, old.Epoch+1), decimal(old.Size), old.Root.String()
 			}
 		}
-		if err := s.Store.Commit(ctx, &store.Change{Audit: []audit.Entry{audit.New(ctx, s.CA.Now(), actionResume, detail)}}); err != nil {
+		if err := s.Store.Write(ctx, &store.Edit{Audit: []audit.Entry{audit.New(ctx, s.CA.Now(), actionResume, detail)}}); err != nil {
 			return err
 		}
 		s.tree, s.inherited = tree{}, 0

@@ -120,9 +120,13 @@ func TestTamperedRecords(t *testing.T) {
 			return bucket(tx, "certificates").Put(k, bytes.Replace(v, []byte("server"), []byte("client"), 1))
 		},
 		"unlogged-operators": func(tx *bbolt.Tx) error {
-			return bucket(tx, "documents").Put([]byte("access\x00roster"), []byte("\x01{}"))
+			table, err := bucket(tx, "tables").CreateBucket([]byte("access"))
+			if err != nil {
+				return err
+			}
+			return table.Put([]byte("roster"), []byte("\x01\x00{}"))
 		},
-		"no-checkpoint": func(tx *bbolt.Tx) error { return bucket(tx, "documents").Delete([]byte("audit\x00head")) },
+		"no-checkpoint": func(tx *bbolt.Tx) error { return bucket(tx, "tables").Bucket([]byte("audit")).Delete([]byte("head")) },
 	} {
 		expect(t, want)(VerifyStore(t.Context(), r.edited(edit), r.trust, r.sealer.Witness, quiet))
 	}

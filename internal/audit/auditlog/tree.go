@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -20,13 +19,8 @@ const (
 	// format is the version of the documents, the checkpoints and the exports.
 	format = 1
 
-	kindAudit = "audit"
-	nameHead  = "head"
-	nameKey   = "key"
-
 	// A mark is the start of an entry's hash. Marks prove nothing, since the root does that; they show where a log
 	// that fails has gone wrong. One document holds those of a block of entries.
-	kindMarks = "audit-marks"
 	markSize  = 4
 	blockSize = 1024
 )
@@ -59,7 +53,7 @@ func (t *tree) root() tlog.Hash {
 func (t *tree) clone() tree { return tree{t.size, slices.Clone(t.peaks)} }
 
 // Each visits the entries from the index from up to, but not including, to. One that is absent is visited as nil.
-func Each(ctx context.Context, s store.Store, from, to uint64, visit func(index uint64, entry []byte) error) error {
+func Each(ctx context.Context, s store.Reader, from, to uint64, visit func(index uint64, entry []byte) error) error {
 	var page []store.AuditRecord
 	for i, ended := from, false; i < to; i++ {
 		if len(page) == 0 && !ended {
@@ -82,22 +76,18 @@ func Each(ctx context.Context, s store.Store, from, to uint64, visit func(index 
 	return nil
 }
 
+var storedMarks = store.Declare[marksRecord](store.Kind{Name: "audit-marks", Unaudited: true})
+
 type marksRecord struct {
 	Version int    `json:"version"`
 	Marks   []byte `json:"marks"`
 }
 
 // loadMarks returns the marks of the block that index is in. Damaged ones count as none.
-func loadMarks(ctx context.Context, s store.Store, index uint64) (store.Document, []byte, error) {
-	var r marksRecord
-	doc, err := store.Load(ctx, s, kindMarks, fmt.Sprintf("%016x", index/blockSize), &r)
-	if err != nil && doc.Version != 0 {
-		return doc, nil, nil
+func loadMarks(ctx context.Context, s store.Reader, index uint64) (store.Row[marksRecord], error) {
+	row, err := storedMarks.Get(ctx, s, fmt.Sprintf("%016x", index/blockSize))
+	if row.Version != 0 {
+		return row, nil
 	}
-	return doc, r.Marks, err
-}
-
-func tooNew(what string, version int) error {
-	return fault.New(fault.Invalid, "format-too-new", "%s has format %d, and this epassca reads format %d", what, version, format).
-		WithHint("run the newer epassca that wrote it")
+	return row, err
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/partition"
 )
 
 // Result says what the CRLs changed.
@@ -105,7 +106,7 @@ func (a Appliance) keep(ctx context.Context, crls []*CRL, latest map[string]stor
 				c.stored.Through = head
 			}
 		}
-		err := a.Store.Commit(ctx, &store.Change{
+		err := a.Store.Write(ctx, &store.Edit{
 			CRLs:  []store.CRLWrite{{CRL: c.stored, Replaces: previous.Number}},
 			Audit: []audit.Entry{a.CA.PublishEntry(ctx, c.stored)},
 		})
@@ -230,18 +231,14 @@ func (m *merge) entry(ctx context.Context, from *CRL, serial store.Serial, r sto
 }
 
 // closePartition marks the last partition that may be in use as full, since certificates that the backup lacks
-// may have filled it. The record is the one in which package ca reserves places.
+// may have filled it.
 func (m *merge) closePartition(ctx context.Context, last int) error {
-	var r struct {
-		Partition int `json:"partition"`
-		Reserved  int `json:"reserved"`
-	}
-	doc, err := store.Load(ctx, m.Store, "partition", m.issuer.Name, &r)
+	doc, err := partition.Table.Get(ctx, m.Store, m.issuer.Name)
 	if err != nil {
 		return err
 	}
-	r.Partition, r.Reserved = max(r.Partition, last), config.MaxPartitionSize
-	return m.Store.Commit(ctx, &store.Change{
+	r := partition.Record{Partition: max(doc.Record.Partition, last), Reserved: config.MaxPartitionSize}
+	return m.Store.Write(ctx, &store.Edit{
 		Documents: []store.Document{doc.With(r)},
 		Audit: []audit.Entry{
 			audit.New(ctx, m.CA.Now(), "crl.close-partition", audit.Detail{"issuer": m.issuer.Name, "partition": strconv.Itoa(r.Partition)}),

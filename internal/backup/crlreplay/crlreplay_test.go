@@ -41,7 +41,7 @@ func newWorld(t *testing.T) *world {
 }
 
 func publisherOf(t *testing.T, authority *ca.Authority, o ca.Options) *crl.Publisher {
-	p, err := crl.New(t.Context(), authority, o.Store, o.Config, slog.New(slog.DiscardHandler))
+	p, err := crl.New(t.Context(), authority, store.Restrict(o.Store), o.Config, slog.New(slog.DiscardHandler))
 	catest.Must(t, err)
 	return p
 }
@@ -99,7 +99,7 @@ func (w *world) restore(paths ...string) (*catest.Fixture, Result, error) {
 	now := w.CA.Issuer("issuing-1").Certificate.NotBefore
 	f.Store, f.Now = db, func() time.Time { now = now.Add(time.Second); return now }
 	f.Reopen(t)
-	result, err := Appliance{f.CA, db, partitionSize}.Apply(t.Context(), crls)
+	result, err := Appliance{f.CA, store.Restrict(db), partitionSize}.Apply(t.Context(), crls)
 	return f, result, err
 }
 
@@ -198,7 +198,7 @@ func TestDeltaWithoutItsBase(t *testing.T) {
 	}
 	f, _, err := w.restore(w.publish())
 	catest.Must(t, err)
-	if blocked, err := f.Store.Documents(t.Context(), "blocked-key"); len(blocked) != 1 {
+	if blocked, err := f.Store.Documents(t.Context(), "blocked-key", store.Page{}); len(blocked) != 1 {
 		t.Errorf("the compromised key is not blocked: %v", err)
 	}
 }
@@ -219,7 +219,7 @@ func TestARLAndForeignCRLs(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	w := catest.New(f)
-	p, err := crl.New(f.Context(), w.CA, w.Store, w.Config, slog.New(slog.DiscardHandler))
+	p, err := crl.New(f.Context(), w.CA, store.Restrict(w.Store), w.Config, slog.New(slog.DiscardHandler))
 	catest.Must(f, err)
 	catest.Must(f, p.Publish(f.Context(), "issuing-1-p0"))
 	genuine, err := w.Store.CRL(f.Context(), "issuing-1-p0")

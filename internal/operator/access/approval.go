@@ -14,7 +14,6 @@ import (
 )
 
 const (
-	kindApproval = "approval"
 	// maxWaiting bounds one requester's waiting requests, so that nobody can use up the room of another.
 	maxWaiting = 20
 	idLength   = 20
@@ -22,6 +21,8 @@ const (
 
 // ErrApprovalRequired means that the request was put on record, and nothing else was done.
 var ErrApprovalRequired = fault.New(fault.Denied, "approval-required", "the request needs approval")
+
+var requests = store.Declare[Request](store.Kind{Name: "approval"})
 
 // Request is an operation that waits for approvals, or for its requester to repeat it.
 type Request struct {
@@ -41,6 +42,9 @@ type Request struct {
 	// doc is named by what Digest covers but the time, so that the same command finds it.
 	doc store.Document
 }
+
+// document returns r as it is to be committed, in place of the version that was read.
+func (r Request) document() store.Document { return store.Row[Request]{Document: r.doc}.With(r) }
 
 // Approval is one person's. It counts only while that person is an administrator in good standing, with that key.
 type Approval struct {
@@ -70,20 +74,19 @@ func (c Control) standing(ctx context.Context, r *Roster, request Request) (Stan
 
 // requests returns those that wait, oldest first, and the documents of those that have lapsed.
 func (c Control) requests(ctx context.Context) (waiting []Request, lapsed []store.Document, err error) {
-	docs, err := c.Store.Documents(ctx, kindApproval)
+	rows, err := requests.All(ctx, c.Store)
 	now := c.CA.Now()
-	for _, doc := range docs {
-		r := Request{doc: doc}
-		if err := doc.Decode(&r); err != nil {
-			return nil, nil, err
-		} else if err := checkFormat("a request for approval", r.Version); err != nil {
+	for _, row := range rows {
+		r := row.Record
+		r.doc = row.Document
+		if err := checkFormat("a request for approval", r.Version); err != nil {
 			return nil, nil, err
 		}
 		// One from the future was made before the clock was put back, and would otherwise outlive its time.
 		if now.Before(r.Expires) && r.Created.Before(now.Add(time.Minute)) {
 			waiting = append(waiting, r)
 		} else {
-			lapsed = append(lapsed, doc)
+			lapsed = append(lapsed, r.doc)
 		}
 	}
 	slices.SortStableFunc(waiting, func(a, b Request) int { return a.Created.Compare(b.Created) })
@@ -127,7 +130,7 @@ func (c Control) Spend(ctx context.Context, who Caller, operation string, input 
 		// Of several callers, one gets to remove the document. A crash after this costs the approvals, and no more.
 		used := c.entry(ctx, "approval.use", request)
 		used.Detail["approvers"] = strings.Join(s.Approvers, ",")
-		return c.Store.Commit(ctx, &store.Change{
+		return c.Store.Write(ctx, &store.Edit{
 			RemoveDocuments: []store.Document{request.doc}, Unchanged: []store.Document{roster.doc}, Audit: []audit.Entry{used},
 		})
 	})
@@ -141,13 +144,13 @@ func (c Control) open(ctx context.Context, who Caller, operation, name string, w
 	now := c.CA.Now()
 	r = Request{
 		Version: format, Digest: audit.Digest(fmt.Append(nil, name, " ", now.Unix())), Operation: operation, Requester: who.Actor,
-		Created: now, Expires: now.Add(c.Lifetime), Approvals: []Approval{}, doc: store.Document{Kind: kindApproval, Name: name},
+		Created: now, Expires: now.Add(c.Lifetime), Approvals: []Approval{}, doc: requests.New(name).Document,
 	}
 	if r.Lines, err = describe(); err != nil {
 		return r, err
 	}
 	r.ID = r.Digest[:idLength]
-	change := store.Change{Audit: []audit.Entry{c.entry(ctx, "approval.request", r)}}
+	change := store.Edit{Audit: []audit.Entry{c.entry(ctx, "approval.request", r)}}
 	change.Audit[0].Detail["what"] = fmt.Sprintf("%.1000s", strings.Join(r.Lines, " "))
 	if who.Name != "" && who.Has(Administrator) {
 		r.Approvals, change.Audit = []Approval{{who.Name, who.Enrolment, now}}, append(change.Audit, c.entry(ctx, "approval.approve", r))
@@ -159,8 +162,8 @@ func (c Control) open(ctx context.Context, who Caller, operation, name string, w
 			change.RemoveDocuments = append(change.RemoveDocuments, doc)
 		}
 	}
-	change.Documents = []store.Document{r.doc.With(r)}
-	err = c.Store.Commit(ctx, &change)
+	change.Documents = []store.Document{r.document()}
+	err = c.Store.Write(ctx, &change)
 	r.doc = change.Documents[0]
 	return r, err
 }
@@ -207,8 +210,8 @@ func (c Control) Approve(ctx context.Context, who Caller, id string) (s Standing
 		}
 		s.Approvals = append(slices.DeleteFunc(s.Approvals, func(a Approval) bool { return a.Name == who.Name }), Approval{who.Name, who.Enrolment, c.CA.Now()})
 		s.Approvers = append(s.Approvers, who.Name)
-		return c.Store.Commit(ctx, &store.Change{
-			Documents: []store.Document{s.doc.With(s.Request)}, Audit: []audit.Entry{c.entry(ctx, "approval.approve", s.Request)},
+		return c.Store.Write(ctx, &store.Edit{
+			Documents: []store.Document{s.document()}, Audit: []audit.Entry{c.entry(ctx, "approval.approve", s.Request)},
 		})
 	})
 	return s, err
@@ -222,7 +225,7 @@ func (c Control) Cancel(ctx context.Context, who Caller, id string) (s Standing,
 		} else if s.Requester != who.Actor && !who.Has(Administrator) {
 			return fault.New(fault.Denied, "not-requester", "only an administrator may cancel the request of another")
 		}
-		return c.Store.Commit(ctx, &store.Change{RemoveDocuments: []store.Document{s.doc}, Audit: []audit.Entry{c.entry(ctx, "approval.cancel", s.Request)}})
+		return c.Store.Write(ctx, &store.Edit{RemoveDocuments: []store.Document{s.doc}, Audit: []audit.Entry{c.entry(ctx, "approval.cancel", s.Request)}})
 	})
 	return s, err
 }
@@ -233,9 +236,9 @@ func (c Control) CancelAll(ctx context.Context) error {
 	if err != nil || len(waiting)+len(lapsed) == 0 {
 		return err
 	}
-	change := store.Change{RemoveDocuments: lapsed}
+	change := store.Edit{RemoveDocuments: lapsed}
 	for _, r := range waiting {
 		change.RemoveDocuments, change.Audit = append(change.RemoveDocuments, r.doc), append(change.Audit, c.entry(ctx, "approval.cancel", r))
 	}
-	return c.Store.Commit(ctx, &change)
+	return c.Store.Write(ctx, &change)
 }

@@ -90,8 +90,8 @@ func (c Control) Apply(ctx context.Context, editor Editor) (out Edited, err erro
 				return err
 			}
 		}
-		doc := r.doc.With(r)
-		edit.detail[RosterDigest] = audit.Digest(doc.Value)
+		doc := r.document()
+		edit.detail[audit.RosterDigest] = audit.Digest(doc.Value)
 		change.Documents, change.Audit = append(change.Documents, doc), append(change.Audit, audit.New(ctx, c.CA.Now(), edit.action, edit.detail))
 		return c.CA.Commit(ctx, &change)
 	})

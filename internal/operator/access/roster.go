@@ -4,6 +4,7 @@ package access
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -32,12 +33,8 @@ var Roles = []Role{Administrator, Officer, Auditor}
 const (
 	// Profile is that of operators' certificates.
 	Profile = "operator"
-	// RosterDigest is the detail by which an audit entry vouches for the roster that was committed with it.
-	RosterDigest = "roster_sha256"
 
-	format     = 1
-	kindAccess = "access"
-	nameRoster = "roster"
+	format = 1
 )
 
 // Operator is one person.
@@ -52,6 +49,8 @@ type Operator struct {
 	Enrolment string `json:"enrolment"`
 }
 
+var storedRoster = store.DeclareSingle[Roster](store.Kind{Name: audit.RosterKind, Only: audit.RosterName})
+
 // Roster is one document, so that the quorum and those who make it up are checked against each other at one stroke.
 type Roster struct {
 	Version   int        `json:"version"`
@@ -61,6 +60,9 @@ type Roster struct {
 
 	doc store.Document
 }
+
+// document returns r as it is to be committed, in place of the version that was read.
+func (r *Roster) document() store.Document { return store.Row[Roster]{Document: r.doc}.With(*r) }
 
 // Find returns the operator of that name, or nil.
 func (r *Roster) Find(name string) *Operator {
@@ -89,29 +91,20 @@ type Control struct {
 }
 
 // Roster reads the roster, which is empty on a new appliance.
-func (c Control) Roster(ctx context.Context) (r *Roster, err error) {
-	r = &Roster{Version: format}
-	if r.doc, err = store.Load(ctx, c.Store, kindAccess, nameRoster, r); err == nil {
-		err = checkFormat("the list of operators", r.Version)
+func (c Control) Roster(ctx context.Context) (*Roster, error) {
+	row, err := storedRoster.Get(ctx, c.Store)
+	r := &row.Record
+	if r.doc = row.Document; row.Version == 0 {
+		r.Version = format
 	}
-	return r, err
+	return r, cmp.Or(err, checkFormat("the list of operators", r.Version))
 }
 
 func checkFormat(what string, version int) error {
 	if version == format {
 		return nil
 	}
-	return fault.New(fault.Invalid, "format-too-new", "%s has format %d, and this epassca reads format %d", what, version, format).
-		WithHint("run the newer epassca that wrote it")
-}
-
-// StoredDigest returns what the latest RosterDigest in the log has to be: nothing, if there is no roster.
-func StoredDigest(ctx context.Context, s store.Store) (string, error) {
-	doc, err := s.Document(ctx, kindAccess, nameRoster)
-	if errors.Is(err, store.ErrNotFound) {
-		return "", nil
-	}
-	return audit.Digest(doc.Value), err
+	return store.TooNew(what, version, format)
 }
 
 // Caller is who makes a request.

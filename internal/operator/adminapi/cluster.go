@@ -16,7 +16,7 @@ type Node struct {
 
 // neededKey returns an error if this node cannot serve without a key that another node made.
 func (b *Backend) neededKey() error {
-	if cluster.Of(b.Store) == nil {
+	if b.Store.Shared() == nil {
 		return nil
 	}
 	for _, k := range b.CA.MissingKeys() {
@@ -29,7 +29,7 @@ func (b *Backend) neededKey() error {
 
 // addNode returns an error if the store is out of reach, so that the rest of the report need not wait for it.
 func (b *Backend) addNode(h *Health) error {
-	if cluster.Of(b.Store) == nil {
+	if b.Store.Shared() == nil {
 		return nil
 	}
 	err := b.CA.InTouch()

@@ -152,5 +152,5 @@ func (v *visit) unlessStranded(s sensitivity) (sensitivity, error) {
 		return s, err
 	}
 	entry := audit.New(v.ctx, v.CA.Now(), "approval.waive", audit.Detail{"operation": v.operation})
-	return sensitivity{}, v.Store.Commit(v.ctx, &store.Change{Audit: []audit.Entry{entry}})
+	return sensitivity{}, v.Store.Write(v.ctx, &store.Edit{Audit: []audit.Entry{entry}})
 }

@@ -58,7 +58,7 @@ func (b *Backend) logRefusal(ctx context.Context, actor string, admitted bool, o
 func (b *Backend) record(ctx context.Context, actor, action string, detail audit.Detail) {
 	entry := audit.New(audit.WithActor(ctx, actor), b.CA.Now(), action, detail)
 	// Hanging up must not keep a refusal out of the log.
-	if err := b.Store.Commit(context.WithoutCancel(ctx), &store.Change{Audit: []audit.Entry{entry}}); err != nil {
+	if err := b.Store.Write(context.WithoutCancel(ctx), &store.Edit{Audit: []audit.Entry{entry}}); err != nil {
 		b.Log.Error("cannot log a refusal", "actor", actor, "error", err)
 	}
 }

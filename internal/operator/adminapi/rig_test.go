@@ -35,8 +35,8 @@ type rig struct {
 func newRig(t *testing.T, edits ...func(*ca.Options)) *rig {
 	r := &rig{T: t, Fixture: catest.New(t, edits...)}
 	r.Reopen(t) // takes any root token offline
-	r.backend = &Backend{Config: r.Config, Store: r.Store, Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler)}
-	r.backend.Audit = auditlog.NewSealer(auditlog.Options{Store: r.Store, Witness: r.Config.Path(auditlog.WitnessFile)})
+	r.backend = &Backend{Config: r.Config, Store: store.Restrict(r.Store), Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler)}
+	r.backend.Audit = auditlog.NewSealer(auditlog.Options{Store: store.Restrict(r.Store), Witness: r.Config.Path(auditlog.WitnessFile)})
 	r.server = httptest.NewUnstartedServer(r.backend.Handler())
 	r.server.TLS = &tls.Config{ClientAuth: tls.RequestClientCert}
 	r.server.StartTLS()

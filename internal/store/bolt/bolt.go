@@ -2,6 +2,7 @@
 package bolt
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -18,13 +19,10 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-// format is the version of the layout below.
-const format = 1
-
 // The buckets. Numbers are big-endian and "|" is concatenation. A commit rewrites one page for each random key,
 // so whatever is large is keyed by a sequence where it can be.
 var (
-	bMeta      = []byte("meta")         // name → number; the bucket's sequence gives out versions
+	bMeta      = []byte("meta")         // name → number; the bucket's sequence is 0 until the first write
 	bCerts     = []byte("certificates") // sequence → certificate
 	bSerials   = []byte("serials")      // serial → certificate's sequence | status
 	bRevoked   = []byte("revoked")      // issuer | 0 | partition | serial → status
@@ -33,30 +31,25 @@ var (
 	bCRLBodies = []byte("crl-bodies")   // name → a bucket of its own, so that no neighbour's write copies it
 	bAccounts  = []byte("accounts")     // key → version | MBUNs | sealed
 	bHolders   = []byte("holders")      // MBUN | 0 → account's key, and MBUN | 1 | certificate's sequence → nothing
-	bTickets   = []byte("tickets")      // hash → expiry
-	bGuards    = []byte("guards")       // key → expiry | version | value
-	bLasting   = []byte("lasting")      // as guards, for those that never expire: Prune need not read one for each account
-	bDocuments = []byte("documents")    // kind | 0 | name → version | JSON
+	bTables    = []byte("tables")       // kind → a bucket of name → version | expiry | value
 	bAudit     = []byte("audit")        // index → JSON
 
-	kFormat   = []byte("format")
-	kRevoked  = []byte("revoked")
-	kAccounts = []byte("accounts")
-	kBody     = []byte("der")
+	kFormat    = []byte("format")
+	kUpgrading = []byte("upgrading")
+	kRevoked   = []byte("revoked")
+	kAccounts  = []byte("accounts")
+	kBody      = []byte("der")
 )
 
 // ErrLocked means that another process has the file open.
 var ErrLocked = fault.New(fault.Conflict, "database-locked", "the database is in use by another process")
 
-// Store implements store.Store.
+// Store implements store.Backend.
 type Store struct {
 	db *bbolt.DB
 
 	// queue feeds the committer, the only goroutine that writes.
-	queue   chan *write
-	closing sync.RWMutex // held for reading while sending to queue
-	closed  bool
-	stopped chan struct{}
+	queue *store.Queue[*write]
 
 	// bbolt shows readers a transaction before its last sync has returned. durable is the latest transaction known
 	// to be on disk, and a reader that finds a later one waits for committing.
@@ -78,37 +71,28 @@ func Create(path string) (*Store, error) {
 
 func createBuckets(tx *bbolt.Tx) error {
 	for _, name := range [][]byte{bMeta, bCerts, bSerials, bRevoked, bStatusLog, bCRLs, bCRLBodies, bAccounts,
-		bHolders, bTickets, bGuards, bLasting, bDocuments, bAudit} {
+		bHolders, bTables, bAudit} {
 		if _, err := tx.CreateBucket(name); err != nil {
 			return err
 		}
 	}
-	return tx.Bucket(bMeta).Put(kFormat, u64(format))
+	return tx.Bucket(bMeta).Put(kFormat, u64(uint64(format)))
 }
 
-// Open opens the store at path. It never creates one: an empty store in place of a lost one would forget every
-// revocation.
-func Open(path string) (*Store, error) {
+// Open opens the store at path and brings it to this format. It never creates one: an empty store in place of a lost
+// one would forget every revocation.
+func Open(ctx context.Context, path string, progress store.Upgrading) (*Store, error) {
 	if info, err := os.Stat(path); err != nil || info.Size() == 0 {
 		return nil, fault.New(fault.Invalid, "database-missing", "the database %s is missing or empty", path).
 			WithCause(err).WithHint("put the file back; the appliance does not start without its records")
 	}
 	return open(path, 0, func(db *bbolt.DB) error {
 		// A process that was killed may have left its last transaction written but not synced.
-		return errors.Join(db.View(checkFormat), db.Sync())
+		if err := db.Sync(); err != nil {
+			return err
+		}
+		return upgrade(ctx, db, progress)
 	})
-}
-
-func checkFormat(tx *bbolt.Tx) error {
-	meta := tx.Bucket(bMeta)
-	if meta == nil || len(meta.Get(kFormat)) != 8 {
-		return errors.New("it is not an epassca database")
-	}
-	if found := number(meta.Get(kFormat)); found != format {
-		return fault.New(fault.Invalid, "format-too-new", "it has format %d, and this epassca reads format %d", found, format).
-			WithHint("run the newer epassca that wrote it")
-	}
-	return nil
 }
 
 func open(path string, flags int, prepare func(*bbolt.DB) error) (*Store, error) {
@@ -130,25 +114,22 @@ func open(path string, flags int, prepare func(*bbolt.DB) error) (*Store, error)
 	if err := prepare(db); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the database %s: %w", path, err), db.Close())
 	}
-	s := &Store{db: db, queue: make(chan *write, maxBatch), stopped: make(chan struct{}), update: db.Update}
+	s := &Store{db: db, update: db.Update}
 	if err := db.View(func(tx *bbolt.Tx) error { s.durable.Store(int64(tx.ID())); return nil }); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	go s.commitLoop()
+	s.queue = store.NewQueue(s.commitBatch)
 	return s, nil
 }
 
 // Close finishes the waiting changes and closes the file.
 func (s *Store) Close() error {
-	s.closing.Lock()
-	if !s.closed {
-		s.closed = true
-		close(s.queue)
-	}
-	s.closing.Unlock()
-	<-s.stopped
+	s.queue.Close()
 	return s.db.Close()
 }
+
+// Shared implements store.Reader. One process has the file at a time.
+func (s *Store) Shared() store.Shared { return nil }
 
 // view runs read on durable data.
 func (s *Store) view(read func(*bbolt.Tx) error) error {

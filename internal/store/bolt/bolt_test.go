@@ -2,6 +2,7 @@ package bolt
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -41,8 +42,8 @@ func TestConformance(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) storetest.Opener {
 		s, path := create(t)
 		must(t, s.Close())
-		return func() store.Store {
-			s, err := Open(path)
+		return func() store.Backend {
+			s, err := Open(t.Context(), path, nil)
 			must(t, err)
 			return s
 		}
@@ -51,24 +52,24 @@ func TestConformance(t *testing.T) {
 
 func TestOpenRefuses(t *testing.T) {
 	s, path := create(t)
-	if _, err := Open(path); !errors.Is(err, ErrLocked) {
+	if _, err := Open(t.Context(), path, nil); !errors.Is(err, ErrLocked) {
 		t.Errorf("second opener: %v", err)
 	}
-	must(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(bMeta).Put(kFormat, u64(format+1)) }))
+	must(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(bMeta).Put(kFormat, u64(uint64(format+1))) }))
 	must(t, s.Close())
-	if _, err := Open(path); fault.Code(err) != "format-too-new" || !strings.Contains(err.Error(), "format 2") {
+	if _, err := Open(t.Context(), path, nil); fault.Code(err) != "format-too-new" || !strings.Contains(err.Error(), fmt.Sprint("format ", format+1)) {
 		t.Errorf("newer format: %v", err)
 	}
 	if _, err := Create(path); !errors.Is(err, os.ErrExist) {
 		t.Errorf("Create over a database: %v", err)
 	}
 	must(t, os.WriteFile(path, []byte(strings.Repeat("junk", 5000)), 0o600))
-	if _, err := Open(path); err == nil {
+	if _, err := Open(t.Context(), path, nil); err == nil {
 		t.Error("junk was opened")
 	}
 	for _, lose := range []func() error{func() error { return os.Truncate(path, 0) }, func() error { return os.Remove(path) }} {
 		must(t, lose())
-		if _, err := Open(path); fault.Code(err) != "database-missing" {
+		if _, err := Open(t.Context(), path, nil); fault.Code(err) != "database-missing" {
 			t.Errorf("lost database: %v", err)
 		}
 	}
@@ -81,7 +82,7 @@ func TestWaitingChangesShareOneSync(t *testing.T) {
 	s.update = func(f func(*bbolt.Tx) error) error {
 		if transactions++; transactions == 1 {
 			close(entered)
-			for len(s.queue) < waiting {
+			for s.queue.Len() < waiting {
 				time.Sleep(time.Millisecond)
 			}
 		}
@@ -128,7 +129,7 @@ func TestWriteFailsAfterItPersisted(t *testing.T) {
 		t.Errorf("write: %v", err)
 	}
 	must(t, s.Close())
-	s, err := Open(path)
+	s, err := Open(t.Context(), path, nil)
 	must(t, err)
 	defer s.Close()
 	if counts, _ := s.Counts(t.Context()); counts != (store.Counts{Certificates: 1, Accounts: 1, AuditEntries: 1}) {

@@ -13,9 +13,9 @@ import (
 
 // check tests the preconditions of c.
 func check(tx *bbolt.Tx, c *store.Change) error {
-	for _, t := range c.Tickets {
-		if tx.Bucket(bTickets).Get(t.Hash) != nil {
-			return store.ErrTicketSpent
+	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
+		if versionOf(storedDocument(tx, d.Kind, d.Name)) != d.Version {
+			return store.ErrStale
 		}
 	}
 	if err := checkAccounts(tx, c); err != nil {
@@ -40,20 +40,6 @@ func check(tx *bbolt.Tx, c *store.Change) error {
 			return err
 		}
 		if stored.Number != w.Replaces || w.Number <= w.Replaces {
-			return store.ErrStale
-		}
-	}
-	for _, g := range slices.Concat(c.Guards, c.RemoveGuards) {
-		var version uint64
-		if v := storedGuard(tx, g.Key); v != nil {
-			version = decodeGuard(g.Key, v).Version
-		}
-		if version != g.Version {
-			return store.ErrStale
-		}
-	}
-	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
-		if versionOf(tx.Bucket(bDocuments).Get(documentKey(d.Kind, d.Name))) != d.Version {
 			return store.ErrStale
 		}
 	}
@@ -120,8 +106,9 @@ func (w *writer) count(key []byte, delta int) {
 }
 
 // apply writes c, whose preconditions hold.
-func apply(tx *bbolt.Tx, c *store.Change, version uint64, entries [][]byte) error {
+func apply(tx *bbolt.Tx, c *store.Change, entries [][]byte) error {
 	w := &writer{tx: tx}
+	w.used()
 	for _, cert := range c.Certificates {
 		w.certificate(cert)
 	}
@@ -131,38 +118,45 @@ func apply(tx *bbolt.Tx, c *store.Change, version uint64, entries [][]byte) erro
 	for _, crl := range c.CRLs {
 		w.crl(crl.CRL)
 	}
-	for _, t := range c.Tickets {
-		w.put(bTickets, t.Hash, record{}.time(t.Expires))
-	}
 	for _, a := range slices.Concat(c.RemoveAccounts, c.Accounts) {
 		w.removeAccount(a.Key)
 	}
 	for _, a := range c.Accounts {
-		a.Version = version
 		w.addAccount(a)
 	}
-	for _, g := range c.Guards {
-		into, other := bGuards, bLasting
-		if g.Expires.IsZero() {
-			into, other = other, into
-		}
-		w.remove(other, g.Key)
-		w.put(into, g.Key, append(record{}.time(g.Expires).number(version), g.Value...))
-	}
-	for _, g := range c.RemoveGuards {
-		w.remove(bGuards, g.Key)
-		w.remove(bLasting, g.Key)
-	}
 	for _, d := range c.Documents {
-		w.put(bDocuments, documentKey(d.Kind, d.Name), append(record{}.number(version), d.Value...))
+		w.document(d)
 	}
 	for _, d := range c.RemoveDocuments {
-		w.remove(bDocuments, documentKey(d.Kind, d.Name))
+		w.removeDocument(d)
 	}
 	for _, entry := range entries {
-		w.put(bAudit, u64(w.next(bAudit)-1), entry)
+		w.audit(entry)
 	}
 	return w.err
+}
+
+// used marks the store as one that is not empty.
+func (w *writer) used() {
+	if meta := w.tx.Bucket(bMeta); meta.Sequence() == 0 {
+		w.note(meta.SetSequence(1))
+	}
+}
+
+func (w *writer) audit(entry []byte) { w.put(bAudit, u64(w.next(bAudit)-1), entry) }
+
+func (w *writer) document(d store.Document) {
+	table, err := w.tx.Bucket(bTables).CreateBucketIfNotExists([]byte(d.Kind))
+	if err == nil {
+		err = table.Put([]byte(d.Name), append(record{}.number(d.Version).time(d.Expires), d.Value...))
+	}
+	w.note(err)
+}
+
+func (w *writer) removeDocument(d store.Document) {
+	if table := tableOf(w.tx, d.Kind); table != nil {
+		w.note(table.Delete([]byte(d.Name)))
+	}
 }
 
 func (w *writer) certificate(c store.Certificate) {

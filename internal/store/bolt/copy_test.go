@@ -12,7 +12,7 @@ import (
 )
 
 func TestCopy(t *testing.T) {
-	storetest.RunCopy(t, func(t *testing.T) store.Store {
+	storetest.RunCopy(t, func(t *testing.T) store.Backend {
 		s, _ := create(t)
 		return s
 	})

@@ -105,8 +105,8 @@ func decodeAccount(key []byte, f fields) store.Account {
 	return a
 }
 
-func decodeGuard(key []byte, f fields) store.Guard {
-	return store.Guard{Key: bytes.Clone(key), Expires: f.time(), Version: f.number(), Value: f.rest()}
+func decodeDocument(kind, name string, f fields) store.Document {
+	return store.Document{Kind: kind, Name: name, Version: f.number(), Expires: f.time(), Value: f.rest()}
 }
 
 // versionOf returns the version that an account or document starts with, and 0 for an absent one.
@@ -125,6 +125,5 @@ func revokedPrefix(issuer string, partition int) []byte {
 	return binary.BigEndian.AppendUint32(prefix, uint32(partition))
 }
 
-func documentKey(kind, name string) []byte { return []byte(kind + "\x00" + name) }
-func holderAccountKey(mbun string) []byte  { return append([]byte(mbun), 0) }
-func holderCertPrefix(mbun string) []byte  { return append([]byte(mbun), 1) }
+func holderAccountKey(mbun string) []byte { return append([]byte(mbun), 0) }
+func holderCertPrefix(mbun string) []byte { return append([]byte(mbun), 1) }

@@ -18,7 +18,7 @@ import (
 // spareRoom is the space that a snapshot leaves on the disk for commits.
 const spareRoom = 64 << 20
 
-// Accounts implements store.Copier.
+// Accounts implements store.Reader.
 func (s *Store) Accounts(_ context.Context, after []byte, limit int) ([]store.Account, error) {
 	return get(s, func(tx *bbolt.Tx) (page []store.Account, _ error) {
 		scan(tx.Bucket(bAccounts), nil, append(bytes.Clone(after), 0), func(k []byte, v fields) bool {
@@ -29,7 +29,7 @@ func (s *Store) Accounts(_ context.Context, after []byte, limit int) ([]store.Ac
 	})
 }
 
-// Export implements store.Copier.
+// Export implements store.Reader.
 func (s *Store) Export(ctx context.Context) iter.Seq2[store.Record, error] {
 	return func(yield func(store.Record, error) bool) {
 		db, err := s.snapshot()
@@ -92,15 +92,10 @@ func totals(tx *bbolt.Tx) store.Counts {
 // export leaves out the buckets that Import derives from these.
 func export(tx *bbolt.Tx, emit func(store.Record) error) error {
 	type decoder func(k []byte, f fields) (store.Record, error)
-	guard := func(k []byte, f fields) (store.Record, error) { return decodeGuard(k, f), nil }
 	tables := []struct {
 		bucket []byte
 		decode decoder
 	}{
-		{bDocuments, func(k []byte, f fields) (store.Record, error) {
-			kind, name, _ := bytes.Cut(k, []byte{0})
-			return store.Document{Kind: string(kind), Name: string(name), Version: f.number(), Value: f.rest()}, nil
-		}},
 		{bCerts, func(_ []byte, f fields) (_ store.Record, err error) {
 			c := decodeCertificate(f)
 			_, c.Status, err = readStatus(tx, c.Serial)
@@ -116,16 +111,17 @@ func export(tx *bbolt.Tx, emit func(store.Record) error) error {
 			return crl, err
 		}},
 		{bAccounts, func(k []byte, f fields) (store.Record, error) { return decodeAccount(k, f), nil }},
-		{bTickets, func(k []byte, f fields) (store.Record, error) {
-			return store.Ticket{Hash: bytes.Clone(k), Expires: f.time()}, nil
-		}},
-		{bGuards, guard},
-		{bLasting, guard},
 		{bAudit, func(k []byte, f fields) (store.Record, error) {
 			return store.AuditRecord{Index: number(k), Entry: f.rest()}, nil
 		}},
 	}
 	if err := emit(totals(tx)); err != nil {
+		return err
+	}
+	err := tx.Bucket(bTables).ForEachBucket(func(kind []byte) error {
+		return tableOf(tx, string(kind)).ForEach(func(k, v []byte) error { return emit(decodeDocument(string(kind), string(k), v)) })
+	})
+	if err != nil {
 		return err
 	}
 	for _, table := range tables {

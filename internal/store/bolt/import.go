@@ -2,6 +2,7 @@ package bolt
 
 import (
 	"context"
+	"fmt"
 	"iter"
 
 	"go.etcd.io/bbolt"
@@ -13,7 +14,7 @@ import (
 // Each may rewrite a page of an index, and all of those are in memory until the commit.
 const importBatch = 2500
 
-// Import implements store.Copier.
+// Import implements store.Backend.
 func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, error]) error {
 	err := s.view(func(tx *bbolt.Tx) error {
 		if tx.Bucket(bMeta).Sequence() != 0 {
@@ -31,7 +32,7 @@ func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, erro
 			check: func(*bbolt.Tx) error { return ctx.Err() },
 			apply: func(tx *bbolt.Tx) error {
 				w := &writer{tx: tx}
-				w.used(1)
+				w.used()
 				for _, r := range batch {
 					w.restore(r)
 				}
@@ -41,6 +42,9 @@ func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, erro
 	}
 	var want *store.Counts
 	for r, err := range records {
+		if err == nil {
+			err = store.Importable(r)
+		}
 		if err != nil {
 			return err
 		}
@@ -65,13 +69,6 @@ func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, erro
 	return err
 }
 
-// used keeps a version from being given out again.
-func (w *writer) used(version uint64) {
-	if meta := w.tx.Bucket(bMeta); meta.Sequence() < version {
-		w.note(meta.SetSequence(version))
-	}
-}
-
 // inOrder requires that a log's record has the place that it would get next.
 func (w *writer) inOrder(place, next uint64) {
 	if place != next {
@@ -82,8 +79,7 @@ func (w *writer) inOrder(place, next uint64) {
 func (w *writer) restore(r store.Record) {
 	switch r := r.(type) {
 	case store.Document:
-		w.used(r.Version)
-		w.note(apply(w.tx, &store.Change{Documents: []store.Document{r}}, r.Version, nil))
+		w.document(r)
 	case store.Certificate:
 		w.certificate(r)
 		if r.Seq != 0 {
@@ -99,15 +95,11 @@ func (w *writer) restore(r store.Record) {
 	case store.CRL:
 		w.crl(r)
 	case store.Account:
-		w.used(r.Version)
 		w.addAccount(r)
-	case store.Ticket:
-		w.note(apply(w.tx, &store.Change{Tickets: []store.Ticket{r}}, 0, nil))
-	case store.Guard:
-		w.used(r.Version)
-		w.note(apply(w.tx, &store.Change{Guards: []store.Guard{r}}, r.Version, nil))
 	case store.AuditRecord:
 		w.inOrder(r.Index, w.tx.Bucket(bAudit).Sequence())
-		w.note(apply(w.tx, new(store.Change), 0, [][]byte{r.Entry}))
+		w.audit(r.Entry)
+	default:
+		w.note(store.UnknownKind(fmt.Sprintf("%T", r)))
 	}
 }

@@ -13,7 +13,7 @@ import (
 // indexCheck returns what is wrong with one record, or "". It sees the record and its counterparts in one transaction.
 type indexCheck func(tx *bbolt.Tx, k []byte, v fields) (store.Serial, string)
 
-// CheckIndexes implements store.Store.
+// CheckIndexes implements store.Reader.
 func (s *Store) CheckIndexes(ctx context.Context, report func(store.Serial, string)) error {
 	for _, index := range []struct {
 		bucket []byte

@@ -50,7 +50,7 @@ func readStatus(tx *bbolt.Tx, serial store.Serial) (uint64, store.Status, error)
 	return f.number(), f.status(serial), nil
 }
 
-// Status implements store.Store.
+// Status implements store.Reader.
 func (s *Store) Status(_ context.Context, serial store.Serial) (store.Status, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Status, error) {
 		_, status, err := readStatus(tx, serial)
@@ -58,7 +58,7 @@ func (s *Store) Status(_ context.Context, serial store.Serial) (store.Status, er
 	})
 }
 
-// Certificate implements store.Store.
+// Certificate implements store.Reader.
 func (s *Store) Certificate(_ context.Context, serial store.Serial) (store.Certificate, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Certificate, error) {
 		seq, status, err := readStatus(tx, serial)
@@ -71,7 +71,7 @@ func (s *Store) Certificate(_ context.Context, serial store.Serial) (store.Certi
 	})
 }
 
-// Certificates implements store.Store.
+// Certificates implements store.Reader.
 func (s *Store) Certificates(_ context.Context, q store.Query) (page []store.Certificate, next uint64, err error) {
 	err = s.view(func(tx *bbolt.Tx) (err error) {
 		index, prefix := tx.Bucket(bCerts), []byte(nil)
@@ -99,7 +99,7 @@ func (s *Store) Certificates(_ context.Context, q store.Query) (page []store.Cer
 	return page, next, err
 }
 
-// Revoked implements store.Store.
+// Revoked implements store.Reader.
 func (s *Store) Revoked(ctx context.Context, issuer string, partition int, visit func(store.Status) error) error {
 	prefix, serialAt := revokedPrefix(issuer, partition), len(revokedPrefix(issuer, 0))
 	var page []store.Status
@@ -130,7 +130,7 @@ func (s *Store) Revoked(ctx context.Context, issuer string, partition int, visit
 	return nil
 }
 
-// StatusLog implements store.Store.
+// StatusLog implements store.Reader.
 func (s *Store) StatusLog(_ context.Context, after uint64, limit int) ([]store.Status, error) {
 	return get(s, func(tx *bbolt.Tx) (log []store.Status, _ error) {
 		scan(tx.Bucket(bStatusLog), nil, u64(after+1), func(_ []byte, v fields) bool {
@@ -143,7 +143,7 @@ func (s *Store) StatusLog(_ context.Context, after uint64, limit int) ([]store.S
 	})
 }
 
-// StatusHead implements store.Store.
+// StatusHead implements store.Reader.
 func (s *Store) StatusHead(context.Context) (uint64, error) {
 	return get(s, func(tx *bbolt.Tx) (uint64, error) { return tx.Bucket(bStatusLog).Sequence(), nil })
 }
@@ -157,7 +157,7 @@ func readCRL(tx *bbolt.Tx, name string) (crl store.CRL, err error) {
 	return crl, err
 }
 
-// CRL implements store.Store.
+// CRL implements store.Reader.
 func (s *Store) CRL(_ context.Context, name string) (store.CRL, error) {
 	return get(s, func(tx *bbolt.Tx) (store.CRL, error) {
 		crl, err := readCRL(tx, name)
@@ -169,7 +169,7 @@ func (s *Store) CRL(_ context.Context, name string) (store.CRL, error) {
 	})
 }
 
-// CRLs implements store.Store.
+// CRLs implements store.Reader.
 func (s *Store) CRLs(context.Context) ([]store.CRL, error) {
 	return get(s, func(tx *bbolt.Tx) (crls []store.CRL, err error) {
 		err = tx.Bucket(bCRLs).ForEach(func(name, _ []byte) error {
@@ -189,65 +189,54 @@ func readAccount(tx *bbolt.Tx, key []byte) (store.Account, error) {
 	return decodeAccount(key, v), nil
 }
 
-// Account implements store.Store.
+// Account implements store.Reader.
 func (s *Store) Account(_ context.Context, key []byte) (store.Account, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Account, error) { return readAccount(tx, key) })
 }
 
-// AccountByMBUN implements store.Store.
+// AccountByMBUN implements store.Reader.
 func (s *Store) AccountByMBUN(_ context.Context, mbun string) (store.Account, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Account, error) {
 		return readAccount(tx, tx.Bucket(bHolders).Get(holderAccountKey(mbun)))
 	})
 }
 
-// TicketSpent implements store.Store.
-func (s *Store) TicketSpent(_ context.Context, hash []byte) (bool, error) {
-	return get(s, func(tx *bbolt.Tx) (bool, error) { return tx.Bucket(bTickets).Get(hash) != nil, nil })
-}
+// tableOf returns nil for a kind that has never had a document.
+func tableOf(tx *bbolt.Tx, kind string) *bbolt.Bucket { return tx.Bucket(bTables).Bucket([]byte(kind)) }
 
-// Guard implements store.Store.
-func (s *Store) Guard(_ context.Context, key []byte) (store.Guard, error) {
-	return get(s, func(tx *bbolt.Tx) (store.Guard, error) {
-		v := storedGuard(tx, key)
-		if v == nil {
-			return store.Guard{}, store.ErrNotFound
-		}
-		return decodeGuard(key, v), nil
-	})
-}
-
-func storedGuard(tx *bbolt.Tx, key []byte) []byte {
-	if v := tx.Bucket(bLasting).Get(key); v != nil {
-		return v
+func storedDocument(tx *bbolt.Tx, kind, name string) fields {
+	if table := tableOf(tx, kind); table != nil {
+		return table.Get([]byte(name))
 	}
-	return tx.Bucket(bGuards).Get(key)
+	return nil
 }
 
-// Document implements store.Store.
+// Document implements store.Reader.
 func (s *Store) Document(_ context.Context, kind, name string) (store.Document, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Document, error) {
-		f := fields(tx.Bucket(bDocuments).Get(documentKey(kind, name)))
+		f := storedDocument(tx, kind, name)
 		if f == nil {
 			return store.Document{}, store.ErrNotFound
 		}
-		return store.Document{Kind: kind, Name: name, Version: f.number(), Value: f.rest()}, nil
+		return decodeDocument(kind, name, f), nil
 	})
 }
 
-// Documents implements store.Store.
-func (s *Store) Documents(_ context.Context, kind string) ([]store.Document, error) {
+// Documents implements store.Reader.
+func (s *Store) Documents(_ context.Context, kind string, page store.Page) ([]store.Document, error) {
 	return get(s, func(tx *bbolt.Tx) (docs []store.Document, _ error) {
-		prefix := documentKey(kind, "")
-		scan(tx.Bucket(bDocuments), prefix, prefix, func(k []byte, f fields) bool {
-			docs = append(docs, store.Document{Kind: kind, Name: string(k[len(prefix):]), Version: f.number(), Value: f.rest()})
-			return true
-		})
+		if table := tableOf(tx, kind); table != nil {
+			scan(table, []byte(page.Prefix), []byte(max(page.Prefix, page.After+"\x00")), func(k []byte, f fields) bool {
+				docs = append(docs, decodeDocument(kind, string(k), f))
+				return len(docs) < page.Size()
+			})
+		}
+		s.visited(tx, len(docs))
 		return docs, nil
 	})
 }
 
-// Audit implements store.Store.
+// Audit implements store.Reader.
 func (s *Store) Audit(_ context.Context, from uint64, limit int) ([]store.AuditRecord, error) {
 	return get(s, func(tx *bbolt.Tx) (records []store.AuditRecord, _ error) {
 		scan(tx.Bucket(bAudit), nil, u64(from), func(k []byte, f fields) bool {
@@ -259,15 +248,9 @@ func (s *Store) Audit(_ context.Context, from uint64, limit int) ([]store.AuditR
 	})
 }
 
-// Counts implements store.Store.
+// Counts implements store.Reader.
 func (s *Store) Counts(context.Context) (store.Counts, error) {
 	return get(s, func(tx *bbolt.Tx) (store.Counts, error) {
-		meta := tx.Bucket(bMeta)
-		return store.Counts{
-			Certificates: tx.Bucket(bCerts).Sequence(),
-			Revoked:      number(meta.Get(kRevoked)),
-			Accounts:     number(meta.Get(kAccounts)),
-			AuditEntries: tx.Bucket(bAudit).Sequence(),
-		}, nil
+		return totals(tx), nil
 	})
 }

@@ -11,20 +11,6 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-// Of returns s as a shared store, or nil if it is one node's own. It looks through wrappers that have Unwrap.
-func Of(s store.Store) store.Shared {
-	for {
-		switch t := s.(type) {
-		case store.Shared:
-			return t
-		case interface{ Unwrap() store.Store }:
-			s = t.Unwrap()
-		default:
-			return nil
-		}
-	}
-}
-
 // ErrKeyMissing means that the cluster uses a key which this node cannot reach.
 var ErrKeyMissing = fault.New(fault.Unavailable, "key-missing", "this node's token lacks a key that the cluster uses").
 	WithHint("another node made it: give this node that node's token, or a new copy of it")
@@ -46,11 +32,11 @@ func Lead(ctx context.Context, s store.Shared, name string, fit func() bool, lea
 	}
 }
 
-const (
-	kindFence = "fence"
-	// lockPatience outlasts a holder that is paused or cut off.
-	lockPatience = 30 * time.Second
-)
+// lockPatience outlasts a holder that is paused or cut off.
+const lockPatience = 30 * time.Second
+
+// fences has a row for each lock, of which only the version matters.
+var fences = store.Declare[struct{}](store.Kind{Name: "fence", Unaudited: true})
 
 type fenceKey struct{}
 
@@ -59,7 +45,7 @@ type fenceKey struct{}
 //
 // For a store that is not shared it does nothing.
 func Exclusive(ctx context.Context, s store.Store, name string) (_ context.Context, release func(), err error) {
-	shared := Of(s)
+	shared := s.Shared()
 	if shared == nil {
 		return ctx, func() {}, nil
 	}
@@ -74,14 +60,14 @@ func Exclusive(ctx context.Context, s store.Store, name string) (_ context.Conte
 		return ctx, func() {}, err
 	}
 	release = func() { unlock(); cancel() }
-	var fence store.Change
+	var fence store.Edit
 	err = store.Retry(func() error {
-		doc, err := store.Load(ctx, s, kindFence, name, new(struct{}))
+		row, err := fences.Get(ctx, s, name)
 		if err != nil {
 			return err
 		}
-		fence = store.Change{Documents: []store.Document{doc.With(struct{}{})}}
-		return s.Commit(ctx, &fence)
+		fence = store.Edit{Documents: []store.Document{row.With(struct{}{})}}
+		return s.Write(ctx, &fence)
 	})
 	if err != nil {
 		release()

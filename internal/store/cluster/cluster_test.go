@@ -76,9 +76,13 @@ func TestFollower(t *testing.T) {
 }
 
 // forgetful grants every lock at once, as a server does whose earlier holder has been silent.
-type forgetful struct{ store.Shared }
+type forgetful struct{ store.Store }
 
-func (forgetful) Hold(ctx context.Context, _ string) (context.Context, func(), error) {
+type lax struct{ store.Shared }
+
+func (f forgetful) Shared() store.Shared { return lax{f.Store.Shared()} }
+
+func (lax) Hold(ctx context.Context, _ string) (context.Context, func(), error) {
 	return ctx, func() {}, nil
 }
 
@@ -87,7 +91,7 @@ func TestFormerHolderCommitsNothing(t *testing.T) {
 	serial := store.SerialOf(f.Issue(t).SerialNumber)
 	var holders [2]context.Context
 	for i := range holders {
-		ctx, release, err := cluster.Exclusive(t.Context(), forgetful{cluster.Of(f.Store)}, "quorum")
+		ctx, release, err := cluster.Exclusive(t.Context(), forgetful{store.Restrict(f.Store)}, "quorum")
 		catest.Must(t, err)
 		defer release()
 		holders[i] = ctx

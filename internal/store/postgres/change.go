@@ -12,8 +12,7 @@ import (
 
 // The outcomes of commit_changes that are refusals.
 const (
-	ticketSpent = -1 - iota
-	accountExists
+	accountExists = -1 - iota
 	serialTaken
 	stale
 	notFound
@@ -21,7 +20,7 @@ const (
 )
 
 var refusals = map[int64]error{
-	ticketSpent: store.ErrTicketSpent, accountExists: store.ErrAccountExists, serialTaken: store.ErrSerialTaken,
+	accountExists: store.ErrAccountExists, serialTaken: store.ErrSerialTaken,
 	stale: store.ErrStale, notFound: store.ErrNotFound,
 	partsLost: store.ErrUnavailable.WithCause(errors.New("the server lost part of a CRL before its commit")),
 }
@@ -39,6 +38,10 @@ type step struct {
 	Else int    `json:"else,omitempty"`
 	// Owners are the accounts, in hexadecimal, that may have an MBUN.
 	Owners []string `json:"owners,omitempty"`
+
+	// Version is the one that an account or a document gets. Busy keeps a document from moving its head.
+	Version uint64 `json:"version,omitempty"`
+	Busy    bool   `json:"busy,omitempty"`
 
 	Data      []byte     `json:"data,omitempty"`
 	At        *int64     `json:"at,omitempty"`
@@ -60,13 +63,14 @@ func seconds(t time.Time) *int64 {
 
 var errNotText = errors.New("store: a change has a name that is not text")
 
-// encode returns c as an element of commit_changes' argument. Its CRLs have been sent as bodies.
-func encode(c *store.Change, bodies []string) ([]byte, error) {
+// encode returns the preconditions of c and the writes of next as an element of commit_changes' argument. The CRLs
+// have been sent as bodies.
+func encode(c, next *store.Change, bodies []string) ([]byte, error) {
 	checks, err := preconditions(c, bodies)
 	if err != nil {
 		return nil, err
 	}
-	all, err := writes(c, bodies)
+	all, err := writes(c, next, bodies)
 	if err != nil {
 		return nil, err
 	}
@@ -83,8 +87,8 @@ func encode(c *store.Change, bodies []string) ([]byte, error) {
 
 func preconditions(c *store.Change, bodies []string) (steps []step, _ error) {
 	add := func(s step) { steps = append(steps, s) }
-	for _, t := range c.Tickets {
-		add(step{Op: "ticket", Key: t.Hash, Else: ticketSpent})
+	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
+		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Want: d.Version, Else: stale})
 	}
 	var owners []string
 	for _, a := range slices.Concat(c.Accounts, c.RemoveAccounts) {
@@ -118,16 +122,10 @@ func preconditions(c *store.Change, bodies []string) (steps []step, _ error) {
 		add(step{Op: "crl", Name: w.Name, Want: w.Replaces, Else: stale})
 		add(step{Op: "crl-parts", Body: bodies[i], Want: uint64((len(w.DER) + partSize - 1) / partSize), Else: partsLost})
 	}
-	for _, g := range slices.Concat(c.Guards, c.RemoveGuards) {
-		add(step{Op: "guard", Key: g.Key, Want: g.Version, Else: stale})
-	}
-	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
-		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Want: d.Version, Else: stale})
-	}
 	return steps, nil
 }
 
-func writes(c *store.Change, bodies []string) (steps []step, _ error) {
+func writes(c, next *store.Change, bodies []string) (steps []step, _ error) {
 	add := func(s step) { steps = append(steps, s) }
 	for _, v := range c.Certificates {
 		add(step{
@@ -141,28 +139,23 @@ func writes(c *store.Change, bodies []string) (steps []step, _ error) {
 	for i, w := range c.CRLs {
 		add(step{Op: "crl", Name: w.Name, Issuer: w.Issuer, Body: bodies[i], Details: &w.CRL})
 	}
-	for _, t := range c.Tickets {
-		add(step{Op: "ticket", Key: t.Hash, At: seconds(t.Expires)})
-	}
 	for _, a := range slices.Concat(c.RemoveAccounts, c.Accounts) {
 		if a.Version != 0 {
 			add(step{Op: "remove-account", Key: a.Key})
 		}
 	}
-	for _, a := range c.Accounts {
-		add(step{Op: "account", Key: a.Key, MBUNs: a.MBUNs, Data: a.Sealed})
+	for _, a := range next.Accounts {
+		add(step{Op: "account", Key: a.Key, Version: a.Version, MBUNs: a.MBUNs, Data: a.Sealed})
 	}
-	for _, g := range c.Guards {
-		add(step{Op: "guard", Key: g.Key, At: seconds(g.Expires), Data: g.Value})
+	busy := func(d store.Document) bool {
+		kind, _ := store.KindOf(d) // Next has refused one that is unknown
+		return kind.Busy
 	}
-	for _, g := range c.RemoveGuards {
-		add(step{Op: "remove-guard", Key: g.Key})
-	}
-	for _, d := range c.Documents {
-		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Data: d.Value})
+	for _, d := range next.Documents {
+		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Version: d.Version, At: seconds(d.Expires), Data: d.Value, Busy: busy(d)})
 	}
 	for _, d := range c.RemoveDocuments {
-		add(step{Op: "remove-document", Kind: d.Kind, Name: d.Name})
+		add(step{Op: "remove-document", Kind: d.Kind, Name: d.Name, Busy: busy(d)})
 	}
 	for _, entry := range c.Audit {
 		data, err := json.Marshal(entry)

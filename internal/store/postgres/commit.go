@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"runtime"
 	"strings"
 	"time"
 
@@ -15,8 +14,7 @@ import (
 )
 
 const (
-	// maxBatch and maxBatchBytes bound the changes that share a transaction.
-	maxBatch      = 256
+	// maxBatchBytes bounds the changes that share a transaction.
 	maxBatchBytes = 4 << 20
 	// partSize is the most of a CRL that one message carries.
 	partSize = 1 << 20
@@ -24,19 +22,18 @@ const (
 	pruneBatch = 2000
 )
 
-// write is one caller's part of a transaction. The committer owns it from queue until done.
+// write is one caller's part of a transaction.
 type write struct {
 	change []byte
 	// expires is when it is no longer worth sending.
 	expires time.Time
-	version uint64
 	err     error
-	done    chan struct{}
 }
 
-// Commit implements store.Store.
-func (s *Store) Commit(ctx context.Context, c *store.Change) (err error) {
-	if err := c.Validate(); err != nil {
+// Commit implements store.Backend.
+func (s *Store) Commit(ctx context.Context, c *store.Change) error {
+	next, err := c.Next()
+	if err != nil {
 		return err
 	} else if s.readOnly {
 		return ErrNotAllowed
@@ -45,8 +42,8 @@ func (s *Store) Commit(ctx context.Context, c *store.Change) (err error) {
 	for i := range bodies {
 		bodies[i] = rand.Text()
 	}
-	w := &write{done: make(chan struct{})}
-	if w.change, err = encode(c, bodies); err != nil {
+	change, err := encode(c, next, bodies)
+	if err != nil {
 		return err
 	}
 	for i, crl := range c.CRLs {
@@ -54,26 +51,16 @@ func (s *Store) Commit(ctx context.Context, c *store.Change) (err error) {
 			return err
 		}
 	}
-	if err := s.enqueue(ctx, w); err != nil {
+	w := &write{change: change, expires: time.Now().Add(writeTimeout / 2)}
+	if err := s.queue.Submit(ctx, w); err != nil {
 		return err
 	}
-	// This waits even if ctx ends: the caller must not act as if a queued write had not happened.
-	if <-w.done; w.err != nil {
-		if len(bodies) > 0 && !errors.Is(w.err, store.ErrUnavailable) {
-			_, _ = s.exec(ctx, `DELETE FROM crl_parts WHERE body = ANY ($1::text[])`, bodies) // or else Prune does
-		}
-		return w.err
+	if w.err == nil {
+		c.Committed(next)
+	} else if len(bodies) > 0 && !errors.Is(w.err, store.ErrUnavailable) {
+		_, _ = s.exec(ctx, `DELETE FROM crl_parts WHERE body = ANY ($1::text[])`, bodies) // or else Prune does
 	}
-	for i := range c.Accounts {
-		c.Accounts[i].Version = w.version
-	}
-	for i := range c.Guards {
-		c.Guards[i].Version = w.version
-	}
-	for i := range c.Documents {
-		c.Documents[i].Version = w.version
-	}
-	return nil
+	return w.err
 }
 
 // sendBody does not wait for the disk. The commit that names the body counts its parts, and syncs them with itself.
@@ -88,51 +75,23 @@ func (s *Store) sendBody(ctx context.Context, body string, der []byte) error {
 	return nil
 }
 
-func (s *Store) enqueue(ctx context.Context, w *write) error {
-	s.closing.RLock()
-	defer s.closing.RUnlock()
-	if s.closed {
-		return errClosed
-	}
-	w.expires = time.Now().Add(writeTimeout / 2)
-	select {
-	case s.queue <- w:
-		return nil
-	case <-ctx.Done():
-		return failure(ctx.Err())
-	}
-}
-
-// commitLoop gives one transaction to all the writes that came during the previous one.
-func (s *Store) commitLoop() {
-	for w := range s.queue {
-		// Callers that are ready to run get to queue first. On an idle machine this returns at once.
-		runtime.Gosched()
+// commitBatch sends the writes in transactions of a bounded size, but none whose caller has waited too long.
+func (s *Store) commitBatch(waiting []*write) {
+	for len(waiting) > 0 {
 		var batch []*write
-		for size := 0; ; w = <-s.queue {
-			if time.Now().After(w.expires) {
+		for size := 0; len(waiting) > 0 && size < maxBatchBytes; waiting = waiting[1:] {
+			if w := waiting[0]; time.Now().After(w.expires) {
 				w.err = failure(errSilent)
-				close(w.done)
 			} else {
 				batch, size = append(batch, w), size+len(w.change)
 			}
-			if len(batch) == maxBatch || size >= maxBatchBytes || len(s.queue) == 0 {
-				break
-			}
 		}
-		if len(batch) == 0 {
-			continue
+		if len(batch) > 0 {
+			_ = within(context.Background(), writeTimeout, func(ctx context.Context, _ func()) error {
+				s.commit(ctx, batch)
+				return nil
+			}) // each write has its own outcome
 		}
-		_ = within(context.Background(), writeTimeout, func(ctx context.Context, _ func()) error {
-			s.commit(ctx, batch)
-			return nil
-		}) // each write has its own outcome
-		for _, w := range batch {
-			close(w.done)
-		}
-	}
-	if s.writer != nil {
-		hangUp(s.writer)
 	}
 }
 
@@ -153,11 +112,9 @@ func (s *Store) commit(ctx context.Context, batch []*write) {
 		case err != nil && ctx.Err() != nil:
 			w.err = failure(errSilent)
 		case err != nil:
-			w.err = store.ErrUnavailable.WithCause(err)
+			w.err = unavailable(err)
 		case outcomes[i] < 0:
 			w.err = refusals[outcomes[i]]
-		default:
-			w.version = uint64(outcomes[i])
 		}
 	}
 }
@@ -200,17 +157,15 @@ func (s *Store) connectWriter(ctx context.Context) (err error) {
 	return err
 }
 
-// Prune implements store.Store.
+// Prune implements store.Backend.
 func (s *Store) Prune(ctx context.Context, cutoff time.Time) error {
-	for table, key := range map[string]string{"tickets": "hash", "guards": "key"} {
-		sql := fmt.Sprintf(`DELETE FROM %[1]s WHERE %[2]s = ANY (ARRAY(
-			SELECT %[2]s::bytea FROM %[1]s WHERE expires < $1 LIMIT %[3]d FOR UPDATE SKIP LOCKED))`, table, key, pruneBatch)
-		for removed := int64(pruneBatch); removed == pruneBatch; {
-			var err error
-			// As a single message it commits without its client, and so keeps no row locked while this node is paused.
-			if removed, err = s.exec(ctx, sql, pgx.QueryExecModeSimpleProtocol, cutoff); err != nil {
-				return err
-			}
+	for removed := int64(pruneBatch); removed == pruneBatch; {
+		var err error
+		// As a single message it commits without its client, and so keeps no row locked while this node is paused.
+		removed, err = s.exec(ctx, `DELETE FROM documents WHERE ctid = ANY (ARRAY(
+			SELECT ctid FROM documents WHERE expires < $1 LIMIT $2 FOR UPDATE SKIP LOCKED))`, pgx.QueryExecModeSimpleProtocol, cutoff, pruneBatch)
+		if err != nil {
+			return err
 		}
 	}
 	_, err := s.exec(ctx, `DELETE FROM crl_parts WHERE sent_at < now() - interval '1 day' AND body NOT IN (SELECT body FROM crls)`)

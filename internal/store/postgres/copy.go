@@ -58,7 +58,7 @@ func walk[T store.Record](e *exporter, t table[T], rest string, emit func(store.
 
 var errEnough = errors.New("the reader stopped")
 
-// Export implements store.Copier.
+// Export implements store.Reader.
 func (s *Store) Export(ctx context.Context) iter.Seq2[store.Record, error] {
 	return func(yield func(store.Record, error) bool) {
 		conn, err := s.connect(ctx, "idle_in_transaction_session_timeout", "0", "statement_timeout", "0")
@@ -86,9 +86,6 @@ func (s *Store) Export(ctx context.Context) iter.Seq2[store.Record, error] {
 			emit(r)
 		})
 		walk(e, accounts, "ORDER BY key", emit)
-		walk(e, tickets, "ORDER BY hash", emit)
-		walk(e, guards, "WHERE expires IS NOT NULL ORDER BY key", emit)
-		walk(e, guards, "WHERE expires IS NULL ORDER BY key", emit)
 		walk(e, auditLog, "ORDER BY index", emit)
 		if e.err != nil && !errors.Is(e.err, errEnough) {
 			yield(nil, failure(e.err))
@@ -98,14 +95,12 @@ func (s *Store) Export(ctx context.Context) iter.Seq2[store.Record, error] {
 
 // importColumns lists the tables so that each comes after those that it refers to.
 var importColumns = [][2]string{
-	{"documents", "kind, name, version, value"},
+	{"documents", "kind, name, version, expires, value"},
 	{"certificates", statusColumns + ", profile, mbun, issued_at, der, place"},
 	{"status_log", statusColumns},
 	{"crls", "name, number, body, details"},
 	{"accounts", "key, version, mbuns, sealed"},
 	{"holders", "mbun, account"},
-	{"tickets", "hash, expires"},
-	{"guards", "key, version, expires, value"},
 	{"audit", "index, entry"},
 }
 
@@ -115,10 +110,9 @@ type importer struct {
 	waiting int
 	counts  store.Counts
 	status  uint64
-	version uint64
 }
 
-// Import implements store.Copier.
+// Import implements store.Backend.
 func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, error]) error {
 	conn, err := s.connect(ctx, "statement_timeout", "0")
 	if err != nil {
@@ -138,9 +132,12 @@ func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, erro
 	} else if empty == 0 {
 		return store.ErrNotEmpty
 	}
-	in := importer{rows: map[string][][]any{}, version: 1}
+	in := importer{rows: map[string][][]any{}}
 	var want *store.Counts
 	for r, err := range records {
+		if err == nil {
+			err = store.Importable(r)
+		}
 		if err != nil {
 			return err
 		}
@@ -167,10 +164,10 @@ func (s *Store) Import(ctx context.Context, records iter.Seq2[store.Record, erro
 	} else if want == nil || *want != in.counts {
 		return store.ErrIncomplete
 	}
-	_, err = exec(`UPDATE heads SET version = $1, status = $2, certificates = $3, revoked = $4, accounts = $5, audit_entries = $6,
-		documents = documents + 1, crls = crls + 1`, in.version, in.status, want.Certificates, want.Revoked, want.Accounts, want.AuditEntries)
+	_, err = exec(`UPDATE heads SET status = $1, certificates = $2, revoked = $3, accounts = $4, audit_entries = $5,
+		documents = documents + 1, crls = crls + 1`, in.status, want.Certificates, want.Revoked, want.Accounts, want.AuditEntries)
 	if err == nil {
-		_, err = exec(`ANALYZE certificates, status_log, accounts, holders, guards, audit`)
+		_, err = exec(`ANALYZE certificates, status_log, accounts, holders, documents, audit`)
 	}
 	return err
 }
@@ -187,8 +184,7 @@ func statusValues(s store.Status) []any {
 func (in *importer) add(r store.Record) error {
 	switch r := r.(type) {
 	case store.Document:
-		in.version = max(in.version, r.Version)
-		in.row("documents", r.Kind, r.Name, r.Version, blob(r.Value))
+		in.row("documents", r.Kind, r.Name, r.Version, moment(r.Expires), blob(r.Value))
 	case store.Certificate:
 		if in.counts.Certificates++; r.Revoked() {
 			in.counts.Revoked++
@@ -201,23 +197,19 @@ func (in *importer) add(r store.Record) error {
 		}
 		in.row("status_log", statusValues(r)...)
 	case store.Account:
-		in.version = max(in.version, r.Version)
 		in.counts.Accounts++
 		in.row("accounts", r.Key, r.Version, append([]string{}, r.MBUNs...), blob(r.Sealed))
 		for _, mbun := range r.MBUNs {
 			in.row("holders", mbun, r.Key)
 		}
-	case store.Ticket:
-		in.row("tickets", r.Hash, moment(r.Expires))
-	case store.Guard:
-		in.version = max(in.version, r.Version)
-		in.row("guards", r.Key, r.Version, moment(r.Expires), blob(r.Value))
 	case store.AuditRecord:
 		if r.Index != in.counts.AuditEntries {
 			return store.ErrIncomplete
 		}
 		in.counts.AuditEntries++
 		in.row("audit", r.Index, blob(r.Entry))
+	default:
+		return store.UnknownKind(fmt.Sprintf("%T", r))
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"runtime"
@@ -112,14 +113,16 @@ func rejectedAlone(t *testing.T, server *pgtest.Server) {
 		if n == 3 {
 			c.Statuses = []store.Status{{Serial: c.Certificates[0].Serial, Revocation: store.Revocation{Reason: 1 << 40}}}
 		}
-		change, err := encode(&c, nil)
+		next, err := c.Next()
+		must(t, err)
+		change, err := encode(&c, next, nil)
 		must(t, err)
 		batch = append(batch, &write{change: change})
 	}
 	s.commit(t.Context(), batch)
 	for n, w := range batch {
-		spent, err := s.TicketSpent(t.Context(), fmt.Append(nil, "ticket-", n))
-		if must(t, err); spent != (n != 3) || spent != (w.err == nil) || errors.Is(w.err, store.ErrUnavailable) {
+		_, err := s.Document(t.Context(), storetest.Fleeting, fmt.Sprint("ticket-", n))
+		if spent := !errors.Is(err, store.ErrNotFound); spent != (n != 3) || spent != (w.err == nil) || errors.Is(w.err, store.ErrUnavailable) {
 			t.Errorf("change %d: applied %v, error %v", n, spent, w.err)
 		}
 	}
@@ -141,7 +144,7 @@ func BenchmarkRegistration(b *testing.B) {
 			cert := &c.Certificates[0]
 			cert.Serial, cert.MBUN, cert.DER = store.Serial(random(16)), rand.Text(), random(700)
 			c.Accounts[0] = store.Account{Key: random(32), MBUNs: []string{cert.MBUN}, Sealed: random(1000)}
-			c.Tickets[0].Hash = random(32)
+			c.Documents[0].Name = hex.EncodeToString(random(32))
 			if err := s.Commit(b.Context(), &c); err != nil {
 				b.Error(err)
 			}

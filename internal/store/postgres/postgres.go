@@ -57,6 +57,8 @@ type Options struct {
 	// Claim, for Create, leaves the database unfinished: see Finish. Until it is disowned, a Create with the same
 	// claim starts it afresh.
 	Claim string
+	// Progress hears of the migrations that Open runs. It may be nil.
+	Progress store.Upgrading
 }
 
 // The errors of opening a database, and of using it with too few rights.
@@ -65,10 +67,9 @@ var (
 			WithHint("name the primary in the URL; a standby's answers may be out of date")
 	ErrNotAllowed = fault.New(fault.Denied, "database-not-allowed", "the database role is not allowed to do this").
 			WithHint("use the role that owns the database; a status-only node's role needs 'epassca database grant-status'")
-	errClosed = store.ErrUnavailable.WithCause(errors.New("it is closed"))
 )
 
-// Store implements store.Shared.
+// Store implements store.Backend and store.Shared.
 type Store struct {
 	config   *pgx.ConnConfig
 	pool     *pgxpool.Pool
@@ -78,11 +79,10 @@ type Store struct {
 	life    context.Context
 	end     context.CancelFunc
 	workers sync.WaitGroup
-	closing sync.RWMutex // held for reading while sending to queue or adding a worker
-	closed  bool
+	closing sync.Mutex // held while ending life, and while adding a worker
 
 	// queue feeds the committer, which alone uses writer and written.
-	queue   chan *write
+	queue   *store.Queue[*write]
 	writer  *pgx.Conn
 	written time.Time
 	// doubt says that some connection broke, so the committer's may have too.
@@ -90,29 +90,29 @@ type Store struct {
 	changed chan struct{}
 }
 
-var _ store.Shared = (*Store)(nil)
+// Shared implements store.Reader.
+func (s *Store) Shared() store.Shared { return s }
 
 // Create makes a new, empty store in a database that holds nothing else.
 func Create(ctx context.Context, o Options) (*Store, error) {
-	return open(ctx, o, func(ctx context.Context, _ *Store, tx pgx.Tx) error { return create(ctx, tx, o.Claim) })
+	return open(o, func(s *Store) error {
+		return s.transact(ctx, func(ctx context.Context, tx pgx.Tx) error { return create(ctx, tx, o.Claim) })
+	})
 }
 
 // Open opens a store and brings its tables up to date. It never creates one: an empty store in place of a lost one
 // would forget every revocation. Under a role from GrantStatus it writes nothing.
 func Open(ctx context.Context, o Options) (*Store, error) {
-	return open(ctx, o, func(ctx context.Context, s *Store, tx pgx.Tx) (err error) {
-		s.readOnly, err = upgrade(ctx, tx)
-		return err
-	})
+	return open(o, func(s *Store) error { return s.upgrade(ctx, o.Progress) })
 }
 
-func open(ctx context.Context, o Options, prepare func(context.Context, *Store, pgx.Tx) error) (*Store, error) {
+func open(o Options, prepare func(*Store) error) (*Store, error) {
 	config, err := configure(o)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{config: config.ConnConfig, queue: make(chan *write, maxBatch), changed: make(chan struct{}, 1)}
-	if err := s.transact(ctx, func(ctx context.Context, tx pgx.Tx) error { return prepare(ctx, s, tx) }); err != nil {
+	s := &Store{config: config.ConnConfig, changed: make(chan struct{}, 1)}
+	if err := prepare(s); err != nil {
 		return nil, err
 	}
 	s.life, s.end = context.WithCancel(context.Background())
@@ -120,7 +120,7 @@ func open(ctx context.Context, o Options, prepare func(context.Context, *Store, 
 		s.end()
 		return nil, err
 	}
-	s.workers.Go(s.commitLoop)
+	s.queue = store.NewQueue(s.commitBatch)
 	s.workers.Go(s.listenLoop)
 	return s, nil
 }
@@ -163,13 +163,13 @@ func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
 
 // Close finishes the waiting changes, gives up the locks and closes the connections.
 func (s *Store) Close() error {
+	s.queue.Close()
 	s.closing.Lock()
-	if !s.closed {
-		s.closed = true
-		close(s.queue)
+	s.end()
+	if s.writer != nil {
+		hangUp(s.writer)
 	}
 	s.closing.Unlock()
-	s.end()
 	s.workers.Wait()
 	s.pool.Close()
 	return nil
@@ -201,7 +201,7 @@ func (s *Store) transact(ctx context.Context, work func(context.Context, pgx.Tx)
 		return fault.New(fault.Unauthenticated, "database-login-failed", "the database server refused the login").WithCause(refusal).
 			WithHint("check the role and pg_hba.conf; the password comes from EPASSCA_DATABASE_PASSWORD, a password file, PGPASSWORD or .pgpass")
 	} else if err != nil {
-		return store.ErrUnavailable.WithCause(err).WithHint("check that PostgreSQL 14 or later runs there, and that the database exists")
+		return unavailable(err).WithHint("check that PostgreSQL 14 or later runs there, and that the database exists")
 	}
 	defer hangUp(conn)
 	return failure(pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error { return work(ctx, tx) }))
@@ -220,8 +220,21 @@ func failure(err error) error {
 	} else if e := serverError(err); e != nil && e.Code == insufficientPrivilege {
 		return ErrNotAllowed.WithCause(err)
 	}
-	return store.ErrUnavailable.WithCause(err)
+	return unavailable(err)
 }
+
+// unavailable puts the driver's error on one line. It has one for each address that was tried.
+func unavailable(err error) *fault.Error {
+	if _, connecting := errors.AsType[*pgconn.ConnectError](err); connecting && errors.Is(err, context.DeadlineExceeded) {
+		err = errors.New(err.Error()) // it is the driver's own time limit, and must not read as the caller's
+	}
+	return store.ErrUnavailable.WithCause(oneLine{err})
+}
+
+type oneLine struct{ error }
+
+func (e oneLine) Error() string { return strings.Join(strings.Fields(e.error.Error()), " ") }
+func (e oneLine) Unwrap() error { return e.error }
 
 // errSilent is not the context's own error, which callers take to mean that they gave up themselves.
 var errSilent = errors.New("the server did not answer in time")
@@ -242,7 +255,7 @@ func within(ctx context.Context, limit time.Duration, work func(ctx context.Cont
 // use runs work, which must be safe to repeat, on a connection of the pool.
 func (s *Store) use(ctx context.Context, limit time.Duration, work func(ctx context.Context, conn *pgx.Conn, alive func()) error) error {
 	if s.life.Err() != nil {
-		return errClosed
+		return store.ErrClosed
 	}
 	return failure(within(ctx, limit, func(bounded context.Context, alive func()) error {
 		for again := true; ; again = false {

@@ -40,11 +40,11 @@ func TestConformance(t *testing.T) {
 	opener := func(t *testing.T) storetest.Opener {
 		o := blank(t, server)
 		must(t, opened(t, Create, o).Close())
-		return func() store.Store { return opened(t, Open, o) }
+		return func() store.Backend { return opened(t, Open, o) }
 	}
 	t.Run("Store", func(t *testing.T) { storetest.Run(t, opener) })
 	t.Run("Shared", func(t *testing.T) { storetest.RunShared(t, opener) })
 	t.Run("Copy", func(t *testing.T) {
-		storetest.RunCopy(t, func(t *testing.T) store.Store { return opened(t, Create, blank(t, server)) })
+		storetest.RunCopy(t, func(t *testing.T) store.Backend { return opened(t, Create, blank(t, server)) })
 	})
 }

@@ -2,9 +2,9 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
+	"unicode"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -19,17 +19,17 @@ const (
 	pageRows = 4096
 )
 
-// Status implements store.Store.
+// Status implements store.Reader.
 func (s *Store) Status(ctx context.Context, serial store.Serial) (store.Status, error) {
 	return statuses.one(ctx, s, "WHERE serial = $1", []byte(serial))
 }
 
-// Certificate implements store.Store.
+// Certificate implements store.Reader.
 func (s *Store) Certificate(ctx context.Context, serial store.Serial) (store.Certificate, error) {
 	return certificates.one(ctx, s, "WHERE serial = $1", []byte(serial))
 }
 
-// Certificates implements store.Store.
+// Certificates implements store.Reader.
 func (s *Store) Certificates(ctx context.Context, q store.Query) (page []store.Certificate, next uint64, _ error) {
 	where, args := "WHERE place > $1", []any{position(q.After)}
 	and := func(wanted bool, condition string, arg any) {
@@ -72,7 +72,7 @@ func (s *Store) Certificates(ctx context.Context, q store.Query) (page []store.C
 	return page, next, nil
 }
 
-// Revoked implements store.Store.
+// Revoked implements store.Reader.
 func (s *Store) Revoked(ctx context.Context, issuer string, partition int, visit func(store.Status) error) error {
 	after, last := store.Status{Partition: partition}, partition
 	if partition == store.AllPartitions {
@@ -95,18 +95,18 @@ func (s *Store) Revoked(ctx context.Context, issuer string, partition int, visit
 	}
 }
 
-// StatusLog implements store.Store.
+// StatusLog implements store.Reader.
 func (s *Store) StatusLog(ctx context.Context, after uint64, limit int) ([]store.Status, error) {
 	return statusLog.all(ctx, s, "WHERE seq > $1 ORDER BY seq LIMIT $2", position(after), max(limit, 1))
 }
 
-// StatusHead implements store.Store.
+// StatusHead implements store.Reader.
 func (s *Store) StatusHead(ctx context.Context) (uint64, error) {
 	h, err := s.Heads(ctx)
 	return h.Status, err
 }
 
-// CRL implements store.Store.
+// CRL implements store.Reader.
 func (s *Store) CRL(ctx context.Context, name string) (crl store.CRL, err error) {
 	err = s.use(ctx, readTimeout, func(ctx context.Context, conn *pgx.Conn, alive func()) error {
 		crl, err = readCRL(ctx, conn, name, alive)
@@ -141,56 +141,44 @@ func readCRL(ctx context.Context, conn *pgx.Conn, crlName string, alive func()) 
 	return crl, nil
 }
 
-// CRLs implements store.Store.
+// CRLs implements store.Reader.
 func (s *Store) CRLs(ctx context.Context) ([]store.CRL, error) {
 	return crls.all(ctx, s, "ORDER BY name")
 }
 
-// Account implements store.Store.
+// Account implements store.Reader.
 func (s *Store) Account(ctx context.Context, key []byte) (store.Account, error) {
 	return accounts.one(ctx, s, "WHERE key = $1", key)
 }
 
-// AccountByMBUN implements store.Store.
+// AccountByMBUN implements store.Reader.
 func (s *Store) AccountByMBUN(ctx context.Context, mbun string) (store.Account, error) {
 	return accounts.one(ctx, s, "WHERE key = (SELECT account FROM holders WHERE mbun = $1)", name(mbun))
 }
 
-// Accounts implements store.Copier.
+// Accounts implements store.Reader.
 func (s *Store) Accounts(ctx context.Context, after []byte, limit int) ([]store.Account, error) {
 	return accounts.all(ctx, s, "WHERE key > $1 ORDER BY key LIMIT $2", blob(after), max(limit, 1))
 }
 
-// TicketSpent implements store.Store.
-func (s *Store) TicketSpent(ctx context.Context, hash []byte) (bool, error) {
-	_, err := tickets.one(ctx, s, "WHERE hash = $1", hash)
-	if errors.Is(err, store.ErrNotFound) {
-		return false, nil
-	}
-	return err == nil, err
-}
-
-// Guard implements store.Store.
-func (s *Store) Guard(ctx context.Context, key []byte) (store.Guard, error) {
-	return guards.one(ctx, s, "WHERE key = $1", key)
-}
-
-// Document implements store.Store.
+// Document implements store.Reader.
 func (s *Store) Document(ctx context.Context, kind, docName string) (store.Document, error) {
 	return documents.one(ctx, s, "WHERE kind = $1 AND name = $2", name(kind), name(docName))
 }
 
-// Documents implements store.Store.
-func (s *Store) Documents(ctx context.Context, kind string) ([]store.Document, error) {
-	return documents.all(ctx, s, "WHERE kind = $1 ORDER BY name", name(kind))
+// Documents implements store.Reader.
+func (s *Store) Documents(ctx context.Context, kind string, page store.Page) ([]store.Document, error) {
+	// No name has the last code point in it, so that bounds those with the prefix.
+	return documents.all(ctx, s, "WHERE kind = $1 AND name >= $2 AND name < $3 AND name > $4 ORDER BY name LIMIT $5",
+		name(kind), name(page.Prefix), name(page.Prefix+string(unicode.MaxRune)), name(page.After), page.Size())
 }
 
-// Audit implements store.Store.
+// Audit implements store.Reader.
 func (s *Store) Audit(ctx context.Context, from uint64, limit int) ([]store.AuditRecord, error) {
 	return auditLog.all(ctx, s, "WHERE index >= $1 ORDER BY index LIMIT $2", position(from), max(limit, 1))
 }
 
-// Counts implements store.Store.
+// Counts implements store.Reader.
 func (s *Store) Counts(ctx context.Context) (store.Counts, error) { return counts.one(ctx, s, "") }
 
 // finding is one row of an index check. Its problem is "" if there is none.
@@ -213,7 +201,7 @@ var indexChecks = []string{
 	FROM status_log l WHERE seq > $1 ORDER BY seq`,
 }
 
-// CheckIndexes implements store.Store.
+// CheckIndexes implements store.Reader.
 func (s *Store) CheckIndexes(ctx context.Context, report func(store.Serial, string)) error {
 	for _, sql := range indexChecks {
 		check := tableOf(sql, func(f *finding) []any { return []any{&f.at, (*serial)(&f.serial), &f.problem} })

@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"context"
-	"embed"
 	"errors"
 	"fmt"
 
@@ -11,12 +10,6 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 )
-
-// format is the number of the last migration. One that has been released is never edited.
-const format = 1
-
-//go:embed migrations/*.sql
-var migrations embed.FS
 
 // lockSchema lets one node at a time make or change the tables.
 const lockSchema = `SELECT pg_advisory_xact_lock(hashtextextended('epassca schema', 0))`
@@ -92,59 +85,15 @@ func create(ctx context.Context, tx pgx.Tx, claim string) error {
 	if _, err := tx.Exec(ctx, `INSERT INTO appliance VALUES (true, 0, $1 = '', nullif($1, ''))`, claim); err != nil {
 		return err
 	}
-	return migrate(ctx, tx, 0)
-}
-
-func migrate(ctx context.Context, tx pgx.Tx, from int) error {
-	for n := from + 1; n <= format; n++ {
-		sql, err := migrations.ReadFile(fmt.Sprintf("migrations/%03d.sql", n))
-		if err != nil {
+	for {
+		at, err := readState(ctx, tx)
+		if err != nil || at.current() {
 			return err
 		}
-		if _, err := tx.Exec(ctx, fmt.Sprintf("%s;\nUPDATE appliance SET format = %d", sql, n)); err != nil {
-			return fmt.Errorf("migration %d: %w", n, err)
+		if _, _, err := migrate(ctx, tx, at); err != nil {
+			return err
 		}
 	}
-	return nil
-}
-
-// upgrade makes an existing store ready for use.
-func upgrade(ctx context.Context, tx pgx.Tx) (readOnly bool, err error) {
-	if found, err := isAppliance(ctx, tx); err != nil {
-		return false, err
-	} else if !found {
-		return false, fault.New(fault.Invalid, "database-missing", "the database holds no appliance").
-			WithHint("check database.url; the appliance does not start without its records")
-	}
-	var found int
-	var finished bool
-	read := func() error {
-		return tx.QueryRow(ctx, `SELECT format, finished, NOT has_table_privilege('appliance', 'UPDATE') FROM appliance`).Scan(&found, &finished, &readOnly)
-	}
-	if err = read(); err == nil && found < format && !readOnly {
-		if _, err = tx.Exec(ctx, lockSchema); err == nil {
-			err = read() // another node may have been first
-		}
-	}
-	switch {
-	case err != nil:
-		return false, err
-	case found > format:
-		return false, fault.New(fault.Invalid, "format-too-new", "the database has format %d, and this epassca reads format %d", found, format).
-			WithHint("run the newer epassca that wrote it")
-	case !finished:
-		return false, fault.New(fault.Invalid, "database-unfinished", "the init, restore or move that was filling the database did not finish").
-			WithHint("run that command again")
-	case readOnly && found < format:
-		return false, fault.New(fault.Invalid, "format-too-old", "the database has format %d, and this role cannot bring it to format %d", found, format).
-			WithHint("upgrade and start a full node first")
-	case readOnly:
-		return true, nil
-	}
-	if _, err := tx.Exec(ctx, disown); err != nil {
-		return false, err
-	}
-	return false, migrate(ctx, tx, found)
 }
 
 const disown = `UPDATE appliance SET claim = NULL WHERE claim IS NOT NULL`
@@ -197,7 +146,7 @@ func (s *Store) GrantStatus(ctx context.Context, role string) error {
 				rolsuper OR rolbypassrls OR rolname ~ '^pg_.*_server_'
 				OR has_table_privilege(r.oid, c.oid, 'DELETE, TRUNCATE, TRIGGER') OR has_any_column_privilege(r.oid, c.oid, 'INSERT, UPDATE')
 				OR relname = 'certificates' AND has_table_privilege(r.oid, c.oid, 'SELECT')
-				OR relname IN ('accounts', 'holders', 'tickets', 'guards', 'audit') AND has_any_column_privilege(r.oid, c.oid, 'SELECT')))`, role).Scan(&more)
+				OR relname IN ('accounts', 'holders', 'audit') AND has_any_column_privilege(r.oid, c.oid, 'SELECT')))`, role).Scan(&more)
 		if more {
 			return tooStrong
 		}

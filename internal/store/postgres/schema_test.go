@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"iter"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -56,7 +57,7 @@ func claims(t *testing.T, server *pgtest.Server) {
 	must(t, s.Finish(ctx))
 	opened(t, Open, o)
 	is(t, second(Create(ctx, mine)), store.ErrNotEmpty)
-	is(t, register(s, 1), store.ErrTicketSpent)
+	is(t, register(s, 1), store.ErrStale)
 
 	server.Exec(t, o.URL, "UPDATE epassca.appliance SET format = format + 1")
 	code(t, second(Open(ctx, o)), "format-too-new")
@@ -79,7 +80,7 @@ func statusRole(t *testing.T, server *pgtest.Server) {
 	ctx, o := t.Context(), blank(t, server)
 	s := opened(t, Create, o)
 	storetest.Fill(t, s)
-	must(t, s.Commit(ctx, &store.Change{Documents: []store.Document{{Kind: "ca", Name: "a"}, {Kind: "partition", Name: "a"}, {Kind: "cross", Name: "a"}}}))
+	server.Exec(t, o.URL, "INSERT INTO epassca.documents SELECT unnest('{ca,partition,cross,guard}'::text[]), 'a', 1, ''")
 	role, url := server.NewRole(t, o.URL)
 	limited := Options{URL: url, Password: o.Password}
 	is(t, second(Open(ctx, limited)), ErrNotAllowed)
@@ -100,10 +101,12 @@ func statusRole(t *testing.T, server *pgtest.Server) {
 	} {
 		must(t, err)
 	}
-	is(t, second(r.Document(ctx, "k", "n")), store.ErrNotFound)
+	for _, hidden := range []store.Document{{Kind: storetest.Plain, Name: "n"}, {Kind: storetest.Fleeting, Name: "ticket-1"}, {Kind: "guard", Name: "a"}} {
+		is(t, second(r.Document(ctx, hidden.Kind, hidden.Name)), store.ErrNotFound)
+	}
 	for _, err := range []error{
-		second(r.Certificate(ctx, serial)), second(r.Account(ctx, []byte("user-1"))), second(r.TicketSpent(ctx, []byte("ticket-1"))),
-		second(r.Guard(ctx, []byte("lasting"))), second(r.Audit(ctx, 0, 1)), second(r.Counts(ctx)), register(r, 9), r.GrantStatus(ctx, role),
+		second(r.Certificate(ctx, serial)), second(r.Account(ctx, []byte("user-1"))),
+		second(r.Audit(ctx, 0, 1)), second(r.Counts(ctx)), register(r, 9), r.GrantStatus(ctx, role),
 		second(r.exec(ctx, "SELECT mbun FROM holders")), second(r.exec(ctx, "SELECT mbun FROM certificates")),
 	} {
 		is(t, err, ErrNotAllowed)
@@ -147,7 +150,7 @@ func oddNames(t *testing.T, server *pgtest.Server) {
 	for _, odd := range []string{"", "\x00", "\xff", "'; --", strings.Repeat("x", 10_000)} {
 		for _, err := range []error{
 			second(s.CRL(ctx, odd)), second(s.Document(ctx, odd, odd)), second(s.AccountByMBUN(ctx, odd)),
-			second(s.Status(ctx, store.Serial(odd))), second(s.Account(ctx, []byte(odd))), second(s.Guard(ctx, []byte(odd))),
+			second(s.Status(ctx, store.Serial(odd))), second(s.Account(ctx, []byte(odd))),
 		} {
 			is(t, err, store.ErrNotFound)
 		}
@@ -156,7 +159,9 @@ func oddNames(t *testing.T, server *pgtest.Server) {
 			t.Errorf("%q matched %v", odd, page)
 		}
 	}
-	is(t, s.Commit(ctx, &store.Change{Documents: []store.Document{{Kind: "k", Name: "\xff"}}}), errNotText)
+	c := storetest.Registration(9)
+	c.Certificates[0].Profile = "\xff"
+	is(t, s.Commit(ctx, &c), errNotText)
 }
 
 func tampering(t *testing.T, server *pgtest.Server) {
@@ -178,23 +183,42 @@ func likeBolt(t *testing.T, server *pgtest.Server) {
 	file, err := bolt.Create(filepath.Join(t.TempDir(), "db"))
 	must(t, err)
 	defer file.Close()
-	for _, db := range []store.Store{s, file} {
+	for _, db := range []store.Backend{s, file} {
 		storetest.Fill(t, db)
 		c := storetest.Registration(7)
 		c.Certificates[0], c.Accounts[0] = store.Certificate{Status: store.Status{Serial: "bare"}}, store.Account{Key: []byte("bare")}
-		c.Guards, c.Documents = []store.Guard{{Key: []byte("bare")}}, []store.Document{{Name: "bare"}}
 		for n := range copyBatch + 1 {
-			c.Tickets = append(c.Tickets, store.Ticket{Hash: []byte{byte(n), byte(n >> 8)}})
+			c.Documents = append(c.Documents, store.Document{Kind: storetest.Fleeting, Name: fmt.Sprint(n)})
 		}
 		must(t, db.Commit(ctx, &c))
 	}
 	copied := opened(t, Create, blank(t, server))
 	must(t, copied.Import(ctx, file.Export(ctx)))
+	must(t, second(store.Compare(file.Export(ctx), copied.Export(ctx))))
 	for i, db := range []*Store{s, copied} {
-		must(t, second(store.Compare(file.Export(ctx), db.Export(ctx))))
-		extra := []store.Change{{Tickets: []store.Ticket{{Hash: []byte("one more")}}}, {Audit: storetest.Registration(0).Audit}}[i]
+		must(t, second(store.Compare(versionless(file.Export(ctx)), versionless(db.Export(ctx)))))
+		extra := []store.Change{{Documents: []store.Document{{Kind: storetest.Fleeting, Name: "one more"}}}, {Audit: storetest.Registration(0).Audit}}[i]
 		must(t, db.Commit(ctx, &extra))
-		code(t, second(store.Compare(file.Export(ctx), db.Export(ctx))), "copy-differs")
+		code(t, second(store.Compare(versionless(file.Export(ctx)), versionless(db.Export(ctx)))), "copy-differs")
+	}
+}
+
+// versionless leaves out what each store chooses at random.
+func versionless(records iter.Seq2[store.Record, error]) iter.Seq2[store.Record, error] {
+	return func(yield func(store.Record, error) bool) {
+		for record, err := range records {
+			switch r := record.(type) {
+			case store.Document:
+				r.Version = 0
+				record = r
+			case store.Account:
+				r.Version = 0
+				record = r
+			}
+			if !yield(record, err) {
+				return
+			}
+		}
 	}
 }
 
@@ -207,14 +231,13 @@ func noScans(t *testing.T, server *pgtest.Server) {
 	routine := func(n int) {
 		c := storetest.Registration(n)
 		cert := c.Certificates[0]
-		c.Guards = []store.Guard{{Key: c.Accounts[0].Key}}
 		must(t, s.Commit(ctx, &c))
 		cert.Revocation.At = storetest.Epoch
-		must(t, s.Commit(ctx, &store.Change{Statuses: []store.Status{cert.Status}, Accounts: c.Accounts, Guards: c.Guards, Audit: c.Audit}))
+		must(t, s.Commit(ctx, &store.Change{Statuses: []store.Status{cert.Status}, Accounts: c.Accounts, Documents: c.Documents, Audit: c.Audit}))
 		each := func(store.Certificate) error { return nil }
 		must(t, errors.Join(
-			second(s.Status(ctx, cert.Serial)), second(s.AccountByMBUN(ctx, cert.MBUN)), second(s.Guard(ctx, c.Guards[0].Key)),
-			second(s.TicketSpent(ctx, []byte("x"))), second(s.Accounts(ctx, nil, 1)), second(s.Audit(ctx, 0, 1)), second(s.StatusLog(ctx, 0, 1)),
+			second(s.Status(ctx, cert.Serial)), second(s.AccountByMBUN(ctx, cert.MBUN)), second(s.Document(ctx, storetest.Fleeting, c.Documents[0].Name)),
+			second(s.Documents(ctx, storetest.Fleeting, store.Page{Prefix: "1999"})), second(s.Documents(ctx, storetest.Plain, store.Page{})), second(s.Accounts(ctx, nil, 1)), second(s.Audit(ctx, 0, 1)), second(s.StatusLog(ctx, 0, 1)),
 			store.EachCertificate(ctx, s, store.Query{MBUN: cert.MBUN}, each), store.EachCertificate(ctx, s, store.Query{Profile: "server"}, each),
 			s.Revoked(ctx, cert.Issuer, cert.Partition, func(store.Status) error { return nil }), s.Prune(ctx, storetest.Epoch),
 		))
@@ -228,8 +251,7 @@ func noScans(t *testing.T, server *pgtest.Server) {
 		INSERT INTO accounts SELECT k, 1, ARRAY[i::text], k FROM n;
 		SET session_replication_role = replica; -- no checks of foreign keys, whose reads would be counted
 		INSERT INTO holders SELECT i, k FROM n;
-		INSERT INTO tickets SELECT k, '2031-01-01' FROM n;
-		INSERT INTO guards SELECT k, 1, NULL, k FROM n;
+		INSERT INTO documents SELECT 'test-fleeting', i, 1, k, '2031-01-01' FROM n;
 		INSERT INTO audit SELECT i, k FROM n`, size))
 	routine(7)
 	must(t, s.Close())

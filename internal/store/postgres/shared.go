@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/epassca/epassca/internal/base/pause"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -28,15 +29,6 @@ func (s *Store) Heads(ctx context.Context) (store.Heads, error) { return heads.o
 // Changed implements store.Shared. It is always the same channel, for one receiver.
 func (s *Store) Changed() <-chan struct{} { return s.changed }
 
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // say runs a statement as a single message, after which the server counts the session as idle.
 func say(ctx context.Context, conn *pgx.Conn, sql string) error {
 	return within(ctx, readTimeout, func(ctx context.Context, _ func()) error {
@@ -46,7 +38,7 @@ func say(ctx context.Context, conn *pgx.Conn, sql string) error {
 }
 
 func (s *Store) listenLoop() {
-	for wait := time.Duration(0); pause(s.life, wait); wait = min(2*wait+retryPause, time.Second) {
+	for wait := time.Duration(0); pause.For(s.life, wait); wait = min(2*wait+retryPause, time.Second) {
 		// The server drops a listener that has been paused for long, whose notifications would pile up.
 		if conn, err := s.connect(s.life, "idle_session_timeout", "1min"); err == nil {
 			s.listen(conn)
@@ -84,16 +76,16 @@ func (s *Store) Hold(ctx context.Context, lock string) (context.Context, func(),
 	if s.readOnly {
 		return nil, nil, ErrNotAllowed
 	}
-	s.closing.RLock()
-	if s.closed {
-		s.closing.RUnlock()
-		return nil, nil, errClosed
+	s.closing.Lock()
+	if s.life.Err() != nil {
+		s.closing.Unlock()
+		return nil, nil, store.ErrClosed
 	}
 	s.workers.Add(1)
-	s.closing.RUnlock()
+	s.closing.Unlock()
 
 	held, cancel := context.WithCancelCause(ctx)
-	detach := context.AfterFunc(s.life, func() { cancel(errClosed) })
+	detach := context.AfterFunc(s.life, func() { cancel(store.ErrClosed) })
 	taken, released, gone := make(chan error), make(chan struct{}), make(chan struct{})
 	go func() {
 		defer s.workers.Done()
@@ -137,7 +129,7 @@ func (s *Store) take(ctx context.Context, lock string) (_ *pgx.Conn, asked time.
 		})
 		if err == nil && got {
 			return conn, asked, nil
-		} else if err == nil && !pause(ctx, retryPause) {
+		} else if err == nil && !pause.For(ctx, retryPause) {
 			err = ctx.Err()
 		}
 	}
@@ -148,7 +140,7 @@ func (s *Store) take(ctx context.Context, lock string) (_ *pgx.Conn, asked time.
 // keep renews the lease until it cannot. It counts from before each message was sent, and leaves a margin, so that it
 // gives up before the server does.
 func keep(ctx context.Context, conn *pgx.Conn, renewed time.Time) error {
-	for pause(ctx, heartbeat) {
+	for pause.For(ctx, heartbeat) {
 		bounded, cancel := context.WithDeadline(ctx, renewed.Add(lease-2*heartbeat))
 		renewed = time.Now()
 		err := conn.Ping(bounded)

@@ -30,7 +30,7 @@ func paging(s suite) {
 		10: {IssuedFrom: Epoch.Add(8000 * time.Second), IssuedBefore: Epoch.Add(8010 * time.Second), Limit: 3},
 	} {
 		var got, expected []store.Certificate
-		s.must(store.EachCertificate(s.Context(), s.Store, q, func(c store.Certificate) error { got = append(got, c); return nil }))
+		s.must(store.EachCertificate(s.Context(), s.Backend, q, func(c store.Certificate) error { got = append(got, c); return nil }))
 		for _, cert := range c.Certificates {
 			if q.Matches(cert) {
 				expected = append(expected, cert)

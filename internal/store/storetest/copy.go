@@ -4,14 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"testing"
 
 	"github.com/epassca/epassca/internal/store"
 )
 
-// Fill writes records of every kind to an empty store.
-func Fill(t *testing.T, db store.Store) {
-	s := suite{T: t, Store: db}
+// Fill writes records of every type to an empty store.
+func Fill(t *testing.T, db store.Backend) {
+	s := suite{T: t, Backend: db}
 	for n := range 5 {
 		s.commit(nil, Registration(n))
 	}
@@ -26,8 +27,7 @@ func Fill(t *testing.T, db store.Store) {
 			Name: "delta", Issuer: "issuing-1", Number: 7, ThisUpdate: Epoch, NextUpdate: Epoch.AddDate(0, 0, 1),
 			Through: 3, Base: 5, Entries: 1, Size: 3, DER: []byte("der"),
 		}}},
-		Guards:    []store.Guard{{Key: []byte("\xff\x00"), Expires: Epoch, Value: []byte("a")}, {Key: []byte("lasting"), Value: []byte("b")}},
-		Documents: []store.Document{{Kind: "k", Name: "n", Value: []byte(`{"a": "<"}`)}},
+		Documents: []store.Document{plain.New("n").With("<")},
 	})
 }
 
@@ -54,17 +54,18 @@ func replay(records []store.Record, last error) iter.Seq2[store.Record, error] {
 	}
 }
 
-// RunCopy tests store.Copier on the empty stores that create makes.
-func RunCopy(t *testing.T, create func(*testing.T) store.Store) {
-	ctx, from, to := t.Context(), suite{T: t, Store: create(t)}, suite{T: t, Store: create(t)}
-	Fill(t, from.Store)
+// RunCopy tests Export and Import on the empty stores that create makes.
+func RunCopy(t *testing.T, create func(*testing.T) store.Backend) {
+	ctx, from, to := t.Context(), suite{T: t, Backend: create(t)}, suite{T: t, Backend: create(t)}
+	Fill(t, from.Backend)
+	from.commit(nil, store.Change{Documents: OfEveryKind()})
 	want, kinds := Collect(t, from.Export(ctx)), map[string]int{}
 	for _, r := range want {
 		kinds[fmt.Sprintf("%T", r)]++
 	}
 	from.equal(kinds, map[string]int{
-		"store.Counts": 1, "store.Document": 1, "store.Certificate": 5, "store.Status": 3, "store.CRL": 1,
-		"store.Account": 5, "store.Ticket": 5, "store.Guard": 2, "store.AuditRecord": 9,
+		"store.Counts": 1, "store.Document": 6 + len(store.Kinds()), "store.Certificate": 5, "store.Status": 3, "store.CRL": 1,
+		"store.Account": 5, "store.AuditRecord": 10,
 	})
 
 	// The reader waits for commits, which neither wait for it nor show in what it gets.
@@ -81,7 +82,7 @@ func RunCopy(t *testing.T, create func(*testing.T) store.Store) {
 	to.equal(to.revoked("issuing-1", store.AllPartitions), from.revoked("issuing-1", store.AllPartitions))
 	to.must(to.CheckIndexes(ctx, func(serial store.Serial, problem string) { t.Errorf("%s: %s", serial, problem) }))
 	to.is(to.Import(ctx, replay(want, nil)), store.ErrNotEmpty)
-	to.commit(store.ErrTicketSpent, Registration(1))
+	to.commit(store.ErrStale, Registration(1))
 
 	page, err := to.Accounts(ctx, []byte("user-1"), 2)
 	to.must(err)
@@ -89,13 +90,13 @@ func RunCopy(t *testing.T, create func(*testing.T) store.Store) {
 	to.must(err)
 	to.equal(page[1:], []store.Account{account})
 
-	next := Registration(6)
-	to.must(to.Commit(ctx, &next))
-	if doc := want[1].(store.Document); next.Accounts[0].Version <= doc.Version {
-		t.Errorf("version %d follows %d", next.Accounts[0].Version, doc.Version)
-	}
+	to.commit(nil, Registration(6))
 
 	broken := errors.New("broken")
 	to.is(create(t).Import(ctx, replay(want, broken)), broken)
 	to.is(create(t).Import(ctx, replay(want[:len(want)-1], nil)), store.ErrIncomplete)
+	type future struct{ store.Record }
+	for _, unknown := range []store.Record{future{}, store.Document{Kind: "undeclared", Name: "n", Version: 1}} {
+		to.is(create(t).Import(ctx, replay(append(slices.Clone(want), unknown), nil)), store.ErrUnknownKind)
+	}
 }

@@ -24,19 +24,17 @@ func RunShared(t *testing.T, create func(*testing.T) Opener) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			open := create(t)
-			a, b := suite{T: t, Store: open()}, suite{T: t, Store: open()}
+			a, b := suite{T: t, Backend: open()}, suite{T: t, Backend: open()}
 			t.Cleanup(func() { a.must(errors.Join(a.Close(), b.Close())) })
 			test(a, b)
 		})
 	}
 }
 
-func (s suite) shared() store.Shared { return s.Store.(store.Shared) }
-
 // alternating sends every other commit to a second handle.
 type alternating struct {
-	store.Store
-	other store.Store
+	store.Backend
+	other store.Backend
 	turn  atomic.Int32
 }
 
@@ -44,11 +42,11 @@ func (s *alternating) Commit(ctx context.Context, c *store.Change) error {
 	if s.turn.Add(1)%2 == 0 {
 		return s.other.Commit(ctx, c)
 	}
-	return s.Store.Commit(ctx, c)
+	return s.Backend.Commit(ctx, c)
 }
 
 func oneWinnerOfTwo(a, b suite) {
-	oneWinner(suite{T: a.T, Store: &alternating{Store: a.Store, other: b.Store}})
+	oneWinner(suite{T: a.T, Backend: &alternating{Backend: a.Backend, other: b.Backend}})
 }
 
 // oneOrder follows the logs while both handles write. A reader must never see a later record before an earlier one.
@@ -92,7 +90,7 @@ func oneOrder(a, b suite) {
 
 func heads(a, b suite) {
 	a.commit(nil, Registration(1))
-	doc := []store.Document{{Kind: "k", Name: "n", Value: []byte("1")}}
+	doc := []store.Document{{Kind: Plain, Name: "n", Value: []byte("1")}}
 	for _, step := range []struct {
 		change store.Change
 		moves  [3]bool
@@ -104,19 +102,19 @@ func heads(a, b suite) {
 		{store.Change{CRLs: []store.CRLWrite{{CRL: store.CRL{Name: "c", Number: 1}}}}, [3]bool{2: true}},
 		{Registration(2), [3]bool{}},
 	} {
-		before, err := b.shared().Heads(b.Context())
+		before, err := b.Shared().Heads(b.Context())
 		b.must(err)
 		select {
-		case <-b.shared().Changed():
+		case <-b.Shared().Changed():
 		default:
 		}
 		a.commit(nil, step.change)
-		after, err := b.shared().Heads(b.Context())
+		after, err := b.Shared().Heads(b.Context())
 		b.must(err)
 		b.equal([3]bool{after.Status > before.Status, after.Documents > before.Documents, after.CRLs > before.CRLs}, step.moves)
 		if after != before {
 			select {
-			case <-b.shared().Changed():
+			case <-b.Shared().Changed():
 			case <-time.After(patience):
 				b.Fatal("no notification came")
 			}
@@ -125,16 +123,16 @@ func heads(a, b suite) {
 }
 
 func hold(a, b suite) {
-	held, release, err := a.shared().Hold(a.Context(), "one")
+	held, release, err := a.Shared().Hold(a.Context(), "one")
 	a.must(err)
 	for _, rival := range []suite{a, b} {
 		ctx, cancel := context.WithTimeout(a.Context(), 300*time.Millisecond)
-		_, _, err = rival.shared().Hold(ctx, "one")
+		_, _, err = rival.Shared().Hold(ctx, "one")
 		if cancel(); err == nil && held.Err() == nil {
 			a.Fatal("two callers have one lock")
 		}
 	}
-	_, releaseOther, err := b.shared().Hold(b.Context(), "other")
+	_, releaseOther, err := b.Shared().Hold(b.Context(), "other")
 	b.must(err)
 	releaseOther()
 	release()
@@ -142,12 +140,12 @@ func hold(a, b suite) {
 	a.is(held.Err(), context.Canceled)
 
 	// Closing a handle gives its locks up.
-	held, release, err = b.shared().Hold(b.Context(), "one")
+	held, release, err = b.Shared().Hold(b.Context(), "one")
 	b.must(err)
 	defer release()
 	b.must(b.Close())
 	b.is(held.Err(), context.Canceled)
-	_, release, err = a.shared().Hold(a.Context(), "one")
+	_, release, err = a.Shared().Hold(a.Context(), "one")
 	a.must(err)
 	release()
 }

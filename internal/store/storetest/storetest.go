@@ -1,4 +1,4 @@
-// Package storetest is the suite that every store.Store passes.
+// Package storetest is the suite that every store.Backend passes.
 package storetest
 
 import (
@@ -15,18 +15,18 @@ import (
 )
 
 // Opener opens one database, which is empty at first, as often as it is called.
-type Opener func() store.Store
+type Opener func() store.Backend
 
 // Run tests the stores that create makes.
 func Run(t *testing.T, create func(*testing.T) Opener) {
 	for name, test := range map[string]func(suite){
 		"AllOrNothing": allOrNothing, "OneWinner": oneWinner, "Reopen": reopen, "Accounts": accounts,
-		"Versions": versions, "Paging": paging, "StatusModel": statusModel, "CRLs": crls, "Prune": prune,
+		"Versions": versions, "Kinds": everyKind, "Prefixes": prefixes, "Paging": paging, "StatusModel": statusModel, "CRLs": crls, "Prune": prune,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			open := create(t)
-			s := suite{T: t, Store: open(), open: open}
+			s := suite{T: t, Backend: open(), open: open}
 			t.Cleanup(func() { s.must(s.Close()) })
 			test(s)
 		})
@@ -35,7 +35,7 @@ func Run(t *testing.T, create func(*testing.T) Opener) {
 
 type suite struct {
 	*testing.T
-	store.Store
+	store.Backend
 	open Opener
 }
 
@@ -91,7 +91,7 @@ func Registration(n int) store.Change {
 	return store.Change{
 		Certificates: []store.Certificate{c},
 		Accounts:     []store.Account{{Key: fmt.Append(nil, "user-", n), MBUNs: []string{c.MBUN}, Sealed: []byte("sealed")}},
-		Tickets:      []store.Ticket{{Hash: fmt.Append(nil, "ticket-", n), Expires: Epoch}},
+		Documents:    []store.Document{{Kind: Fleeting, Name: fmt.Sprint("ticket-", n), Expires: Epoch, Value: []byte{}}},
 		Audit:        entry,
 	}
 }
@@ -101,18 +101,21 @@ func allOrNothing(s suite) {
 	s.commit(nil, first)
 	before := s.counts()
 	for want, spoil := range map[error]func(*store.Change){
-		store.ErrTicketSpent:   func(c *store.Change) { c.Tickets, c.Accounts[0].Key = first.Tickets, first.Accounts[0].Key },
+		store.ErrUnknownKind:   func(c *store.Change) { c.Documents[0].Kind = "undeclared" },
 		store.ErrAccountExists: func(c *store.Change) { c.Accounts[0].Key = first.Accounts[0].Key },
 		store.ErrSerialTaken:   func(c *store.Change) { c.Certificates[0].Serial = first.Certificates[0].Serial },
-		store.ErrStale:         func(c *store.Change) { c.Unchanged = []store.Document{{Kind: "k", Name: "absent", Version: 1}} },
+		store.ErrStale:         func(c *store.Change) { c.Unchanged = []store.Document{{Kind: Plain, Name: "absent", Version: 1}} },
 		store.ErrNotFound:      func(c *store.Change) { c.Statuses = []store.Status{{Serial: "absent"}} },
 	} {
 		c := Registration(2)
 		spoil(&c)
 		s.commit(want, c)
 	}
+	// Whoever presents a spent ticket must not learn that the username is taken.
+	again := Registration(1)
+	s.commit(store.ErrStale, again)
 	unaudited, repeated := Registration(2), Registration(2)
-	unaudited.Audit, repeated.Tickets = nil, append(repeated.Tickets, repeated.Tickets...)
+	unaudited.Audit, repeated.Documents = nil, append(repeated.Documents, repeated.Documents...)
 	if s.Commit(s.Context(), &unaudited) == nil || s.Commit(s.Context(), &repeated) == nil {
 		s.Fatal("an invalid change was applied")
 	}
@@ -128,10 +131,9 @@ func allOrNothing(s suite) {
 
 func oneWinner(s suite) {
 	for round, share := range []func(*store.Change){
-		func(c *store.Change) { c.Tickets[0].Hash = []byte("one ticket") },
+		func(c *store.Change) { c.Documents[0].Name = "one ticket" },
 		func(c *store.Change) { c.Accounts[0].Key = []byte("one username") },
-		func(c *store.Change) { c.Guards = []store.Guard{{Key: []byte("one guard")}} },
-		func(c *store.Change) { c.Documents = []store.Document{{Kind: "k", Name: "one", Value: []byte("1")}} },
+		func(c *store.Change) { c.Documents = []store.Document{{Kind: Plain, Name: "one", Value: []byte("1")}} },
 	} {
 		var wins atomic.Int32
 		var wg sync.WaitGroup
@@ -161,14 +163,14 @@ func reopen(s suite) {
 	_, err := s.Status(s.Context(), c.Certificates[0].Serial)
 	s.is(err, store.ErrUnavailable)
 
-	s.Store = s.open()
+	s.Backend = s.open()
 	defer func() { s.must(s.Close()) }()
 	cert, err := s.Certificate(s.Context(), c.Certificates[0].Serial)
 	s.must(err)
 	s.equal(cert, c.Certificates[0])
-	spent, err := s.TicketSpent(s.Context(), c.Tickets[0].Hash)
+	spent, err := s.Document(s.Context(), Fleeting, c.Documents[0].Name)
 	s.must(err)
-	s.equal(spent, true)
+	s.equal(spent, c.Documents[0])
 	s.commit(nil, Registration(2))
 	log, err := s.Audit(s.Context(), 1, 10)
 	s.must(err)
@@ -203,24 +205,6 @@ func accounts(s suite) {
 	s.must(err)
 }
 
-func versions(s suite) {
-	c := store.Change{Documents: []store.Document{
-		{Kind: "program", Name: "b", Value: []byte(`"b"`)}, {Kind: "program", Name: "a", Value: []byte(`"a"`)}, {Kind: "programs", Name: "c", Value: []byte("1")},
-	}}
-	s.commit(nil, c)
-	b, a := c.Documents[0], c.Documents[1]
-	docs, err := s.Documents(s.Context(), "program")
-	s.must(err)
-	s.equal(docs, []store.Document{a, b})
-	s.commit(nil, store.Change{Documents: []store.Document{a.With("new")}, Unchanged: []store.Document{b}})
-	s.commit(store.ErrStale, store.Change{Documents: []store.Document{a}})
-	s.commit(store.ErrStale, store.Change{Unchanged: []store.Document{a}})
-	s.commit(store.ErrStale, store.Change{RemoveDocuments: []store.Document{a}})
-	s.commit(nil, store.Change{RemoveDocuments: []store.Document{b}})
-	_, err = s.Document(s.Context(), "program", "b")
-	s.is(err, store.ErrNotFound)
-}
-
 func crls(s suite) {
 	crl := store.CRL{Name: "issuing-1-p0", Issuer: "issuing-1", Number: 5, ThisUpdate: Epoch, NextUpdate: Epoch.Add(time.Hour), Through: 3, Size: 3, DER: []byte("der")}
 	write := func(want error, number, replaces uint64) {
@@ -241,38 +225,4 @@ func crls(s suite) {
 	s.must(err)
 	crl.DER = nil
 	s.equal(all, []store.CRL{crl})
-}
-
-func prune(s suite) {
-	c := store.Change{Guards: []store.Guard{
-		{Key: []byte("old"), Expires: Epoch}, {Key: []byte("new"), Expires: Epoch.Add(time.Hour), Value: []byte("v")}, {Key: []byte("lasting"), Value: []byte("v")},
-	}}
-	for n := range 5000 {
-		c.Tickets = append(c.Tickets, store.Ticket{Hash: fmt.Append(nil, n), Expires: Epoch.Add(time.Duration(n%2) * time.Hour)})
-	}
-	s.commit(nil, c)
-	s.must(s.Prune(s.Context(), Epoch.Add(time.Hour)))
-	for n, t := range c.Tickets {
-		spent, err := s.TicketSpent(s.Context(), t.Hash)
-		s.must(err)
-		s.equal(spent, n%2 == 1)
-	}
-	_, err := s.Guard(s.Context(), c.Guards[0].Key)
-	s.is(err, store.ErrNotFound)
-	for _, want := range c.Guards[1:] {
-		got, err := s.Guard(s.Context(), want.Key)
-		s.must(err)
-		s.equal(got, want)
-	}
-
-	// A guard may gain an expiry, or lose it.
-	swapped := store.Change{Guards: c.Guards[1:]}
-	swapped.Guards[0].Expires, swapped.Guards[1].Expires = time.Time{}, Epoch
-	s.must(s.Commit(s.Context(), &swapped))
-	s.must(s.Prune(s.Context(), Epoch.Add(2*time.Hour)))
-	_, err = s.Guard(s.Context(), swapped.Guards[1].Key)
-	s.is(err, store.ErrNotFound)
-	s.commit(nil, store.Change{RemoveGuards: swapped.Guards[:1]})
-	_, err = s.Guard(s.Context(), swapped.Guards[0].Key)
-	s.is(err, store.ErrNotFound)
 }

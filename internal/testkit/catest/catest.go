@@ -27,8 +27,8 @@ type Fixture struct {
 	skew atomic.Int64
 }
 
-// Config returns the configuration that init would write, for a new directory.
-func Config(t testing.TB) *config.Config {
+// ConfigText returns the configuration that init would write.
+func ConfigText(t testing.TB) string {
 	t.Helper()
 	text, err := config.Render(config.Choices{
 		TokenURI:  "pkcs11:token=test",
@@ -37,7 +37,13 @@ func Config(t testing.TB) *config.Config {
 		RootAlgorithm: hsm.P384, IssuingAlgorithm: hsm.P256, RootValidity: period.Years(25), IssuingValidity: period.Years(10),
 	})
 	Must(t, err)
-	cfg, err := config.Parse(t.TempDir(), text)
+	return text
+}
+
+// Config returns that configuration for a new directory.
+func Config(t testing.TB) *config.Config {
+	t.Helper()
+	cfg, err := config.Parse(t.TempDir(), ConfigText(t))
 	Must(t, err)
 	return cfg
 }

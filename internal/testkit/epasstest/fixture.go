@@ -9,6 +9,8 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/backup"
+	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/testkit/catest"
 	"github.com/epassca/epassca/program"
 )
@@ -32,7 +34,7 @@ func New(t testing.TB, edits ...func(*ca.Options)) *Fixture {
 
 // EpassOptions returns the service's parts.
 func (f *Fixture) EpassOptions() epass.Options {
-	return epass.Options{Config: f.Config, Store: f.Store, Token: f.Token, CA: f.CA, Log: f.Log}
+	return epass.Options{Config: f.Config, Store: store.Restrict(f.Store), Token: f.Token, CA: f.CA, Log: f.Log, BackedUp: backup.Extent(f.Store)}
 }
 
 // Node opens another service on the same store, as a restart or a second node would.

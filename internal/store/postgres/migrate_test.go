@@ -1,0 +1,87 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/storetest"
+	"github.com/epassca/epassca/internal/testkit/pgtest"
+)
+
+func TestMigrationIsSharedAndGoesOnAfterAnInterruption(t *testing.T) {
+	t.Parallel()
+	const guards = 3 * migrationBatch
+	ctx, server := t.Context(), pgtest.Start(t)
+	o := blank(t, server)
+	config, err := configure(o)
+	must(t, err)
+	first := &Store{config: config.ConnConfig}
+	must(t, first.transact(ctx, func(ctx context.Context, tx pgx.Tx) error {
+		_, made := tx.Exec(ctx, applianceTable+`; INSERT INTO appliance VALUES (true, 0, true)`)
+		_, _, migrated := migrate(ctx, tx, state{})
+		_, filled := tx.Exec(ctx, fmt.Sprintf(`INSERT INTO guards SELECT int4send(i), i, NULL, 'box' FROM generate_series(1, %d) i;
+			INSERT INTO guards VALUES ('p', 1, '2030-01-01Z', '0'); INSERT INTO tickets VALUES ('\xff', '2030-01-01Z');
+			INSERT INTO documents VALUES ('program', 'tax', 7, '{}')`, guards))
+		return errors.Join(made, migrated, filled)
+	}))
+	role, url := server.NewRole(t, o.URL)
+	must(t, first.GrantStatus(ctx, role))
+	limited := Options{URL: url, Password: o.Password}
+	code(t, second(Open(ctx, limited)), "format-too-old")
+
+	interrupted, cancel := context.WithCancel(ctx)
+	var reports [][3]int
+	o.Progress = func(format, done, total int) {
+		if reports = append(reports, [3]int{format, done, total}); done > 1 {
+			cancel()
+		}
+	}
+	is(t, second(Open(interrupted, o)), context.Canceled)
+	if want := [][3]int{{2, 0, guards + 2}, {2, 1, guards + 2}, {2, migrationBatch + 1, guards + 2}}; !slices.Equal(reports, want) {
+		t.Errorf("the progress was %v, want %v", reports, want)
+	}
+	code(t, second(Open(ctx, limited)), "format-too-old")
+
+	o.Progress = nil
+	var wg sync.WaitGroup
+	for range 3 {
+		wg.Go(func() {
+			s, err := Open(ctx, o)
+			if err == nil {
+				_, err = s.Document(ctx, "guard", fmt.Sprintf("%08x", guards)) // the last to be moved
+				err = errors.Join(err, s.Close())
+			}
+			if err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	opened(t, Open, limited)
+
+	var want []store.Document
+	for n := range guards {
+		want = append(want, store.Format1Guard([]byte{0, 0, byte((n + 1) >> 8), byte(n + 1)}, time.Time{}, []byte("box")))
+	}
+	want = append(want, store.Format1Guard([]byte("p"), storetest.Epoch, []byte("0")),
+		store.Document{Kind: "program", Name: "tax", Value: []byte("{}")}, store.Format1Ticket([]byte{0xff}, storetest.Epoch))
+	got := storetest.Collect(t, opened(t, Open, o).Export(ctx))[1:]
+	if len(got) != len(want) {
+		t.Fatalf("%d documents came out of %d", len(got), len(want))
+	}
+	for i, r := range got {
+		d := r.(store.Document)
+		if want[i].Version = d.Version; !reflect.DeepEqual(d, want[i]) || (d.Kind != "program" && d.Version < 1<<62) {
+			t.Fatalf("got %+v, want %+v with a random version", d, want[i])
+		}
+	}
+}

@@ -1,0 +1,131 @@
+-- Spent tickets and guards become documents, and the node chooses each record's version. What a status-only node reads
+-- stays as it was, so one of the earlier release goes on answering.
+ALTER TABLE documents ADD expires timestamptz;
+CREATE INDEX documents_by_expiry ON documents (expires) WHERE expires IS NOT NULL;
+
+CREATE TABLE upgrade AS
+SELECT 0::bigint AS done, (SELECT count(*) FROM tickets) + (SELECT count(*) FROM guards) AS total,
+       ''::bytea AS ticket, ''::bytea AS guard;
+
+-- upgrade_step follows store.Format1Ticket and store.Format1Guard.
+CREATE FUNCTION upgrade_step(batch integer) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    after upgrade;
+    moved bigint;
+    last  text;
+BEGIN
+    SELECT * INTO STRICT after FROM upgrade;
+    WITH added AS (
+        INSERT INTO documents SELECT 'ticket', encode(hash, 'hex'), 2 ^ 62 + random() * 2 ^ 61, '', expires
+        FROM tickets WHERE hash > after.ticket ORDER BY hash LIMIT batch RETURNING name
+    ) SELECT count(*), max(name) INTO moved, last FROM added;
+    IF moved > 0 THEN
+        UPDATE upgrade SET ticket = decode(last, 'hex');
+        RETURN moved;
+    END IF;
+    WITH added AS (
+        INSERT INTO documents SELECT CASE WHEN expires IS NULL THEN 'guard' ELSE 'probe' END, encode(key, 'hex'),
+                                     2 ^ 62 + random() * 2 ^ 61, value, expires
+        FROM guards WHERE key > after.guard ORDER BY key LIMIT batch RETURNING name
+    ) SELECT count(*), max(name) INTO moved, last FROM added;
+    IF moved > 0 THEN
+        UPDATE upgrade SET guard = decode(last, 'hex');
+    ELSE
+        DROP TABLE tickets, guards;
+        ANALYZE documents;
+    END IF;
+    RETURN moved;
+END $$;
+
+-- refusal returns 0 if all of a change's preconditions hold, and otherwise the outcome that the first failing one names.
+CREATE OR REPLACE FUNCTION refusal(checks jsonb) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    s      jsonb;
+    k      bytea;
+    stored numeric;
+BEGIN
+    FOR i IN 0 .. coalesce(jsonb_array_length(checks), 0) - 1 LOOP
+        s := checks -> i;
+        k := decode(s ->> 'key', 'base64');
+        CASE s ->> 'op'
+        WHEN 'account' THEN
+            SELECT version INTO stored FROM accounts WHERE key = k;
+        WHEN 'holder' THEN
+            SELECT 1 INTO stored FROM holders
+            WHERE mbun = s ->> 'name' AND NOT s -> 'owners' ? encode(account, 'hex');
+        WHEN 'serial' THEN
+            SELECT 1 INTO stored FROM certificates WHERE serial = k;
+        WHEN 'status' THEN
+            SELECT seq INTO stored FROM certificates WHERE serial = k;
+        WHEN 'crl' THEN
+            SELECT number INTO stored FROM crls WHERE name = s ->> 'name';
+        WHEN 'crl-parts' THEN
+            SELECT count(*) INTO stored FROM crl_parts WHERE body = s ->> 'body';
+        WHEN 'document' THEN
+            SELECT version INTO stored FROM documents WHERE kind = s ->> 'kind' AND name = s ->> 'name';
+        END CASE;
+        IF coalesce(stored, 0) <> coalesce((s -> 'want')::numeric, 0) THEN
+            RETURN (s -> 'else')::bigint;
+        END IF;
+    END LOOP;
+    RETURN 0;
+END $$;
+
+-- apply makes a change's writes, and returns the heads after them.
+CREATE OR REPLACE FUNCTION apply(writes jsonb, h heads) RETURNS heads LANGUAGE plpgsql AS $$
+DECLARE
+    s     jsonb;
+    k     bytea;
+    data  bytea;
+    at    timestamptz;
+    was   record;
+    names text[];
+    one   text;
+BEGIN
+    h.version := h.version + 1;
+    FOR i IN 0 .. coalesce(jsonb_array_length(writes), 0) - 1 LOOP
+        s := writes -> i;
+        k := decode(s ->> 'key', 'base64');
+        data := decode(coalesce(s ->> 'data', ''), 'base64');
+        at := to_timestamp((s -> 'at')::bigint);
+        CASE s ->> 'op'
+        WHEN 'audit' THEN
+            INSERT INTO audit VALUES (h.audit_entries, data);
+            h.audit_entries := h.audit_entries + 1;
+        WHEN 'certificate' THEN
+            h.certificates := h.certificates + 1;
+            INSERT INTO certificates (place, serial, issuer, partition, not_after, profile, mbun, issued_at, der)
+            VALUES (h.certificates, k, coalesce(s ->> 'issuer', ''), coalesce((s -> 'partition')::bigint, 0),
+                    to_timestamp((s -> 'not_after')::bigint), coalesce(s ->> 'profile', ''), s ->> 'name', at, data);
+        WHEN 'account' THEN
+            names := coalesce(array(SELECT jsonb_array_elements_text(s -> 'mbuns')), '{}');
+            INSERT INTO accounts VALUES (k, (s -> 'version')::bigint, names, data);
+            FOREACH one IN ARRAY names LOOP
+                INSERT INTO holders VALUES (one, k);
+            END LOOP;
+            h.accounts := h.accounts + 1;
+        WHEN 'remove-account' THEN
+            DELETE FROM accounts WHERE key = k;
+            h.accounts := h.accounts - FOUND::integer;
+        WHEN 'status' THEN
+            h.status := h.status + 1;
+            SELECT issuer, partition, not_after, revoked_at INTO STRICT was FROM certificates WHERE serial = k;
+            UPDATE certificates SET revoked_at = at, reason = coalesce((s -> 'reason')::integer, 0), seq = h.status WHERE serial = k;
+            INSERT INTO status_log VALUES (h.status, k, was.issuer, was.partition, was.not_after, at, coalesce((s -> 'reason')::integer, 0));
+            h.revoked := h.revoked + (at IS NOT NULL)::integer - (was.revoked_at IS NOT NULL)::integer;
+        WHEN 'crl' THEN
+            DELETE FROM crl_parts WHERE body = (SELECT body FROM crls WHERE name = s ->> 'name');
+            INSERT INTO crls VALUES (s ->> 'name', (s -> 'details' -> 'number')::numeric, s ->> 'body', s -> 'details')
+            ON CONFLICT (name) DO UPDATE SET number = excluded.number, body = excluded.body, details = excluded.details;
+            h.crls := h.crls + 1;
+        WHEN 'document' THEN
+            INSERT INTO documents VALUES (s ->> 'kind', s ->> 'name', (s -> 'version')::bigint, data, at)
+            ON CONFLICT (kind, name) DO UPDATE SET version = excluded.version, value = excluded.value, expires = excluded.expires;
+            h.documents := h.documents + (NOT s ? 'busy')::integer;
+        WHEN 'remove-document' THEN
+            DELETE FROM documents WHERE kind = s ->> 'kind' AND name = s ->> 'name';
+            h.documents := h.documents + (NOT s ? 'busy')::integer;
+        END CASE;
+    END LOOP;
+    RETURN h;
+END $$;
