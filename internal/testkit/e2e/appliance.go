@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -20,6 +21,8 @@ type Appliance struct {
 	// Env is added to the environment of the daemon and of every command.
 	Env    []string
 	Daemon *Process
+	// Program is another epassca than this checkout's, for the commands and the daemon.
+	Program string
 
 	t testing.TB
 }
@@ -86,13 +89,13 @@ func (a *Appliance) MustTool(name string, args ...string) Result {
 // Try runs epassca.
 func (a *Appliance) Try(args ...string) Result {
 	a.t.Helper()
-	return a.Tool(Binary(a.t), args...)
+	return a.Tool(cmp.Or(a.Program, Binary(a.t)), args...)
 }
 
 // Run runs epassca, which has to succeed, and returns its standard output.
 func (a *Appliance) Run(args ...string) string {
 	a.t.Helper()
-	return a.MustTool(Binary(a.t), args...).Stdout
+	return a.MustTool(cmp.Or(a.Program, Binary(a.t)), args...).Stdout
 }
 
 // Path returns the path of a file in Work.
@@ -112,7 +115,7 @@ func (a *Appliance) LogPath() string { return a.Path("daemon.log") }
 func (a *Appliance) Start() *Appliance {
 	a.t.Helper()
 	var err error
-	a.Daemon, err = serve(daemonBinary(a.t), a.LogPath(), append(os.Environ(), a.Env...), "--dir", a.Dir)
+	a.Daemon, err = serve(cmp.Or(a.Program, daemonBinary(a.t)), a.LogPath(), append(os.Environ(), a.Env...), "--dir", a.Dir)
 	Must(a.t, err)
 	daemon := a.Daemon
 	a.t.Cleanup(func() {

@@ -39,7 +39,7 @@ func TestScripts(t *testing.T) {
 
 func TestScriptsOnPostgres(t *testing.T) {
 	t.Parallel()
-	runScripts(t, pgtest.Start(t), "story", "bulk", "rollover", "backup")
+	runScripts(t, pgtest.Start(t), "story", "bulk", "rollover", "backup", "release-1")
 }
 
 func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
@@ -73,7 +73,11 @@ func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
 			s := &script{binary: daemon, t: env.T()}
 			if server != nil {
 				env.Setenv("EPASSCA_DATABASE_PASSWORD", server.Password)
-				s.newDatabase = func() string { return server.NewDatabase(t) }
+				s.newDatabase = func(sql string) string {
+					database := server.NewDatabase(t)
+					server.Exec(t, database, "SET ROLE epassca;\n"+sql)
+					return database
+				}
 			}
 			env.Values[scriptKey{}] = s
 			return nil
@@ -88,7 +92,7 @@ func runScripts(t *testing.T, server *pgtest.Server, patterns ...string) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"appliance": cmdAppliance, "configure": cmdConfigure, "serve": cmdServe, "shutdown": cmdShutdown, "crash": cmdCrash,
-			"exits": cmdExits, "fetch": cmdFetch, "await": cmdAwait, "capture": cmdCapture,
+			"exits": cmdExits, "fetch": cmdFetch, "await": cmdAwait, "capture": cmdCapture, "load": cmdLoad,
 		},
 	})
 }
@@ -100,7 +104,7 @@ type script struct {
 	t      testscript.T
 	daemon *Process
 	// newDatabase is set for a run on PostgreSQL.
-	newDatabase func() string
+	newDatabase func(sql string) string
 }
 
 func scriptOf(ts *testscript.TestScript) *script { return ts.Value(scriptKey{}).(*script) }
@@ -108,9 +112,14 @@ func scriptOf(ts *testscript.TestScript) *script { return ts.Value(scriptKey{}).
 // appliance [INIT ARGS] runs init --softhsm on the script's ports.
 func cmdAppliance(ts *testscript.TestScript, _ bool, args []string) {
 	if s := scriptOf(ts); s.newDatabase != nil {
-		args = append(args, "--database", s.newDatabase())
+		args = append(args, "--database", s.newDatabase(""))
 	}
 	ts.Check(ts.Exec("epassca", append([]string{"init", "--softhsm", "--public-url", ts.Getenv("PUBLIC"), "--epass-url", ts.Getenv("EPASS")}, args...)...))
+}
+
+// load FILE makes a PostgreSQL database from a dump, and names it in the configuration.
+func cmdLoad(ts *testscript.TestScript, _ bool, args []string) {
+	cmdConfigure(ts, false, []string{"database", fmt.Sprintf("url = %q", scriptOf(ts).newDatabase(ts.ReadFile(args[0])))})
 }
 
 // configure TABLE LINE... adds lines to the configuration.
