@@ -2,6 +2,8 @@ package admin
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -59,9 +61,9 @@ func printHealth(p *page, h adminapi.Health) {
 	}
 	p.row("public", fmt.Sprintf("%s (listening on %s)", h.PublicURL, h.Listening["public"]))
 	p.row("epass", fmt.Sprintf("%s (listening on %s)", h.EpassURL, h.Listening["epass"]))
-	for _, name := range []string{"operators", "metrics"} {
-		if address := h.Listening[name]; address != "" {
-			p.row(name, "listening on "+address)
+	for _, name := range slices.Sorted(maps.Keys(h.Listening)) {
+		if name != "public" && name != "epass" {
+			p.row(name, "listening on "+h.Listening[name])
 		}
 	}
 	if h.Incomplete {

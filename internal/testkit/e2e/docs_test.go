@@ -24,7 +24,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	t.Parallel()
 	pages, err := filepath.Glob(filepath.Join(Root(), "docs", "*.md"))
 	Must(t, err)
-	for _, page := range append(pages, filepath.Join(Root(), "README.md")) {
+	for _, page := range append(pages, filepath.Join(Root(), "README.md"), filepath.Join(Root(), "CONTRIBUTING.md")) {
 		text, err := os.ReadFile(page)
 		Must(t, err)
 		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([\w-]+))?\)`).FindAllStringSubmatch(string(text), -1) {
