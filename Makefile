@@ -20,7 +20,7 @@ run: build
 
 lint:
 	@scripts/setup lint
-	bin/golangci-lint run ./...
+	bin/golangci-lint run $(LINT_FLAGS) ./...
 	go build ./...
 	@scripts/check-imports
 	npm run --silent lint
@@ -28,7 +28,8 @@ lint:
 # Go reuses a package's result until something that it imports or reads changes. It cannot see what these build or
 # inspect with the go command, so they always run.
 UNCACHED := admin internal/testkit/e2e
-quick: lint
+quick:
+	@$(MAKE) --no-print-directory lint LINT_FLAGS=--fast-only
 	@scripts/setup quick
 	go test -short -vet=off -p 4 $$(go list ./... | grep -v $(UNCACHED:%=-e '/%$$'))
 	go test -short -vet=off -count=1 $(UNCACHED:%=./%)
