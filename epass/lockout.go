@@ -5,13 +5,11 @@ import (
 	"context"
 	"encoding/hex"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/serve/problem"
-	"github.com/epassca/epassca/internal/serve/ratelimit"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -117,44 +115,4 @@ func (s *Service) loadGuard(ctx context.Context, key, tag []byte) (*guard, error
 func (s *Service) written(g *guard) store.Document {
 	list := append([]activity{g.activity}, g.others[:min(len(g.others), strangersPerRecord-1)]...)
 	return g.row.With(s.repo.box(g.key, list))
-}
-
-// turns lets the requests for one name go one at a time. It only saves them from losing their commits to each other:
-// what makes the count exact, across nodes too, is the guard's version.
-type turns struct {
-	mu      sync.Mutex
-	waiting map[string]*turn
-}
-
-type turn struct {
-	held  chan struct{}
-	users int
-}
-
-func (t *turns) take(ctx context.Context, key string) (release func(), err error) {
-	t.mu.Lock()
-	mine := t.waiting[key]
-	if mine == nil {
-		if t.waiting == nil {
-			t.waiting = map[string]*turn{}
-		}
-		mine = &turn{held: make(chan struct{}, 1)}
-		t.waiting[key] = mine
-	}
-	mine.users++
-	t.mu.Unlock()
-	leave := func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if mine.users--; mine.users == 0 {
-			delete(t.waiting, key)
-		}
-	}
-	select {
-	case mine.held <- struct{}{}:
-		return func() { <-mine.held; leave() }, nil
-	case <-ctx.Done():
-		leave()
-		return nil, ratelimit.ErrBusy
-	}
 }
