@@ -188,7 +188,7 @@ func (p *profile) template(pub crypto.PublicKey, subject []byte) (*x509.Certific
 		return nil, fault.New(fault.Invalid, "key-type", "the %s profile takes %s keys, not %s", p.name, strings.Join(p.keyTypes, " or "), keyType)
 	}
 	return &x509.Certificate{
-		RawSubject: subject, KeyUsage: p.usage & keyTypes[keyType], ExtKeyUsage: p.extended, Policies: p.policies,
+		RawSubject: subject, KeyUsage: p.usage & keyTypes[keyType], ExtKeyUsage: p.extended, UnknownExtKeyUsage: p.mark, Policies: p.policies,
 	}, nil
 }
 

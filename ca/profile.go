@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/x509"
+	"encoding/asn1"
 	"errors"
 	"fmt"
 	"maps"
@@ -16,6 +17,7 @@ import (
 	"github.com/epassca/epassca/internal/base/tomlfile"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/pki/agreement"
+	"github.com/epassca/epassca/internal/pki/certkind"
 	"github.com/epassca/epassca/internal/pki/dn"
 )
 
@@ -66,6 +68,9 @@ var (
 	nameKinds = map[string]bool{"dns": true, "ip": true, "email": true, "uri": true}
 )
 
+// documentSigning stands for certkind.EpassPurposes.
+const documentSigning = "documentSigning"
+
 const signingUsages = x509.KeyUsageDigitalSignature | x509.KeyUsageContentCommitment
 
 // profile is a checked config.Profile.
@@ -76,6 +81,7 @@ type profile struct {
 	keyTypes []string
 	usage    x509.KeyUsage
 	extended []x509.ExtKeyUsage
+	mark     []asn1.ObjectIdentifier // further extended key usages, which tell an epass from all else
 	names    []string
 	policies []x509.OID
 }
@@ -116,7 +122,11 @@ func compileProfile(cfg *config.Config, name string) (*profile, error) {
 	for _, usage := range raw.KeyUsage {
 		p.usage |= keyUsages[usage]
 	}
-	for _, usage := range raw.ExtendedKeyUsage {
+	others := raw.ExtendedKeyUsage
+	if at := slices.Index(others, documentSigning); at >= 0 && name == ProfileEpass {
+		p.mark, others = certkind.EpassPurposes(), slices.Delete(slices.Clone(others), at, at+1)
+	}
+	for _, usage := range others {
 		p.extended = append(p.extended, extendedKeyUsages[usage])
 	}
 	managed := slices.Contains(managedProfiles, name)
@@ -130,7 +140,8 @@ func compileProfile(cfg *config.Config, name string) (*profile, error) {
 		tomlfile.Key(key+".key_usage", among(raw.KeyUsage, keyUsages)),
 		tomlfile.Rule(key+".key_usage", !slices.ContainsFunc(p.keyTypes, func(t string) bool { return keyTypes[t]&p.usage == 0 }),
 			"must have a usage that suits each of key_types"),
-		tomlfile.Key(key+".extended_key_usage", among(raw.ExtendedKeyUsage, extendedKeyUsages)),
+		tomlfile.Rule(key+".extended_key_usage", !slices.Contains(others, documentSigning), "documentSigning is for the epass profile alone, once"),
+		tomlfile.Key(key+".extended_key_usage", among(others, extendedKeyUsages)),
 		tomlfile.Key(key+".names", among(p.names, nameKinds)),
 		tomlfile.Key(key+".policies", agreement.CheckPolicies(p.policies)),
 		tomlfile.Rule(key+".policies", len(missingPolicies(p.policies, cfg.CA.Policies)) == 0, "must be among ca.policies"),
