@@ -11,8 +11,13 @@ import (
 	"github.com/epassca/epassca/internal/serve/route"
 )
 
-// maxWorking bounds the operations under way, and so the queues that an operator shares at the token and the store.
-const maxWorking = 256
+const (
+	// maxWorking bounds the operations under way, and so the queues that an operator shares at the token and the store.
+	maxWorking = 256
+	// One client address, and one name, may take only so many of those places.
+	maxPerAddress = maxWorking / 4
+	maxPerName    = maxWorking / 16
+)
 
 func (s *Service) routes() route.Table {
 	return route.Table{

@@ -55,11 +55,16 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
+	proxies := ratelimit.Trust(o.Config.Epass.TrustedProxies)
 	s := &Service{
 		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log, backedUp: o.BackedUp,
 		keyKind: o.Config.Repository.Algorithm, repo: repo,
-		clients: ratelimit.New(o.Config.Epass.RateLimit, o.Config.Epass.RateBurst, ratelimit.Trust(o.Config.Epass.TrustedProxies)),
+		clients: ratelimit.New(o.Config.Epass.RateLimit, o.Config.Epass.RateBurst, proxies),
 		limits:  &route.Limits{Body: holderapi.MaxRequestSize, Working: maxWorking},
+	}
+	// Without a rate limit, the operator has said that an address stands for no one client.
+	if s.cfg.RateLimit > 0 {
+		s.limits.PerClient = ratelimit.NewInFlight(maxPerAddress, proxies)
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

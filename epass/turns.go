@@ -3,7 +3,9 @@ package epass
 import (
 	"context"
 	"sync"
+	"time"
 
+	"github.com/epassca/epassca/internal/serve/problem"
 	"github.com/epassca/epassca/internal/serve/ratelimit"
 )
 
@@ -19,6 +21,7 @@ type turn struct {
 	users int
 }
 
+// take refuses a request if maxPerName have the turn or wait for it. Nothing here knows whether the name exists.
 func (t *turns) take(ctx context.Context, key string) (release func(), err error) {
 	t.mu.Lock()
 	mine := t.waiting[key]
@@ -28,6 +31,10 @@ func (t *turns) take(ctx context.Context, key string) (release func(), err error
 		}
 		mine = &turn{held: make(chan struct{}, 1)}
 		t.waiting[key] = mine
+	}
+	if mine.users >= maxPerName {
+		t.mu.Unlock()
+		return nil, problem.RetryAfter(ratelimit.ErrBusy, time.Second)
 	}
 	mine.users++
 	t.mu.Unlock()

@@ -107,7 +107,8 @@ const epassTemplate = `# The CA issues and renews this listener's certificate it
 # recovery_lockout = "15m"
 # After this many wrong guesses in all, the questions are closed. The recovery code is never locked.
 # max_wrong_answers = 10
-# Requests a second from one client address (0 lifts the limit), and how many it may save up.
+# Requests a second from one client address, and how many it may save up. It may have 64 under way.
+# A rate_limit of 0 lifts both limits.
 # rate_limit = 50
 # rate_burst = 2000
 # X-Forwarded-For is believed only from these addresses.

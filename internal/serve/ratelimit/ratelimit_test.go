@@ -44,3 +44,14 @@ func TestLimiterRefillsAndIsBounded(t *testing.T) {
 		t.Errorf("%d clients are held, or the allowance does not refill", held)
 	}
 }
+
+func TestInFlightKeepsNoAddressAfterItsLastRequest(t *testing.T) {
+	f, r := NewInFlight(1, nil), &http.Request{RemoteAddr: "192.0.2.1:9"}
+	leave, err := f.Enter(r)
+	if _, second := f.Enter(r); err != nil || second == nil {
+		t.Fatalf("got %v, and then %v", err, second)
+	}
+	if leave(); len(f.underWay) != 0 {
+		t.Errorf("left %v", f.underWay)
+	}
+}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/epassca/epassca/internal/serve/connlimit"
 	"github.com/epassca/epassca/internal/serve/problem"
+	"github.com/epassca/epassca/internal/serve/ratelimit"
 )
 
 // Limits are shared by the JSON operations of one API.
@@ -14,6 +15,8 @@ type Limits struct {
 	Body int64
 	// Working is the most operations under way. More are answered with 503.
 	Working int64
+	// PerClient keeps one address from taking them all. It may be nil.
+	PerClient *ratelimit.InFlight
 
 	underWay atomic.Int64
 }
@@ -23,6 +26,12 @@ type Checker interface{ Check() error }
 
 // JSON reads and checks a request, runs the operation on it, and writes the result. A nil result is 204.
 func JSON[Request Checker, Result any](w http.ResponseWriter, r *http.Request, l *Limits, operation func(*Request) (*Result, error)) error {
+	// A client that sends slowly does use up its own share.
+	leave, err := l.PerClient.Enter(r)
+	if err != nil {
+		return err
+	}
+	defer leave()
 	var request Request
 	if err := problem.DecodeJSON(w, r, l.Body, &request); err != nil {
 		return err
