@@ -144,13 +144,14 @@ var (
 	errNoSigner = fault.New(fault.Unavailable, "no-responder", "the CA has no valid OCSP signer")
 )
 
-// lookUp returns the status of each certificate, the zero value for one that we did not issue, and the issuer of
-// the first that we did.
+// lookUp returns the issuer of the first certificate that is ours, and the status of each that it issued. All others
+// get the zero value, those of our other CAs too: an answer has one signer, which may speak for one issuer alone
+// (RFC 6960, section 4.2.2.2).
 func (r *Responder) lookUp(ids []ocspcodec.CertID) (statuses []store.Status, first *issuer, err error) {
 	statuses = make([]store.Status, len(ids))
 	for i, id := range ids {
 		from, serial := r.issuerOf(id), serialOf(id)
-		if from == nil || serial == nil {
+		if from == nil || serial == nil || (first != nil && from.name != first.name) {
 			continue
 		}
 		status, err := r.store.Status(context.Background(), store.Serial(serial))
