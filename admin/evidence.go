@@ -34,24 +34,35 @@ type evidenceReport struct {
 func evidenceVerifyCommand(a *app) *cobra.Command {
 	var anchors, directories []string
 	var showGrounds bool
+	var policies []string
+	trust := program.Trust{Partners: true}
 	cmd := &cobra.Command{
 		Use:   "verify --anchor FILE [--from DIRECTORY] EVIDENCE",
 		Short: "Verify a signed form or enrolment, offline",
 		Long: `Verify the holder's signature, the program's, and the holder's path and status as they were when the program
 accepted it. Later renewal, revocation or expiry changes nothing. It needs no appliance and no network.
 
-Evidence that is still encrypted needs --from, with the keys that the program had when it was last sealed.`,
+Evidence that is still encrypted needs --from, with the keys that the program had when it was last sealed.
+
+What a certificate does not settle is listed as assumed. Settle it with --epass-name, --programs-name and --policy,
+as the appliance's operator gives them to you: never copy them from the evidence.`,
 		Example: `  epassca evidence verify --anchor root.pem receipt.jws
   epassca evidence verify --anchor root.pem --from tax --from tax-2 stored.jwe`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var roots []*x509.Certificate
+			for _, text := range policies {
+				policy, err := x509.ParseOID(text)
+				if err != nil {
+					return usagef("--policy %.60q is not an object identifier", text)
+				}
+				trust.Policies = append(trust.Policies, policy)
+			}
 			for _, path := range anchors {
 				certs, err := pkifile.ReadCertificates(path)
 				if err != nil {
 					return err
 				}
-				roots = append(roots, certs...)
+				trust.Roots = append(trust.Roots, certs...)
 			}
 			keys, err := readEncryptionKeys(directories)
 			if err != nil {
@@ -61,7 +72,7 @@ Evidence that is still encrypted needs --from, with the keys that the program ha
 			if err != nil {
 				return err
 			}
-			e, err := program.VerifyEvidence(cmd.Context(), text, roots, keys...)
+			e, err := trust.VerifyEvidence(cmd.Context(), text, keys...)
 			if err != nil {
 				return fmt.Errorf("%s does not verify: %w", args[0], err)
 			}
@@ -74,6 +85,9 @@ Evidence that is still encrypted needs --from, with the keys that the program ha
 	cmd.Flags().StringArrayVar(&anchors, "anchor", nil, "a `file` with the appliance's root certificates (repeatable)")
 	cmd.Flags().StringArrayVar(&directories, "from", nil, "a program's `directory` of keys, to decrypt with (repeatable)")
 	cmd.Flags().BoolVar(&showGrounds, "show-grounds", false, "show how an enrolled person was identified, secret answers included")
+	cmd.Flags().StringVar(&trust.EpassName, "epass-name", "", "require this base `name` of an epass, such as /O=Example/OU=epass")
+	cmd.Flags().StringVar(&trust.ProgramsName, "programs-name", "", "require this base `name` of the program's certificate")
+	cmd.Flags().StringArrayVar(&policies, "policy", nil, "accept a signer only under this policy `OID` (repeatable)")
 	required(cmd, "anchor")
 	return cmd
 }
@@ -109,6 +123,12 @@ func printEvidence(p *page, e *program.Evidence) {
 		}
 	}
 	p.linef("The evidence is valid.")
+	for _, assumed := range e.Assumed {
+		p.linef("Assumed: %s", assumed)
+	}
+	if !holderapi.IsMBUN(e.Subject) {
+		p.linef("The signer is not a holder, but someone from a cross-certified PKI.")
+	}
 	p.row("id", e.ID)
 	p.row("accepted", timeOf(e.Time))
 	p.row("program", e.Program+" ("+e.Origin+")")

@@ -12,7 +12,7 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-// oidDocumentSigning (RFC 9336) marks the audit key. It must never be among the extendedKeyUsages of a profile.
+// oidDocumentSigning (RFC 9336) marks the audit key. No profile may give it alone.
 var oidDocumentSigning = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 36}
 
 // SignAudit certifies the key that signs the audit log, until the issuing CA ends. The caller commits the

@@ -126,13 +126,16 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 func (a *Authority) sign(ctx context.Context, p *profile, pub crypto.PublicKey, subject []byte, names Names, validity period.Period) (*Signed, error) {
 	now := a.Now()
 	end := validity.After(now)
-	c, err := a.signLeaf(ctx, p.name, pub, func(*Issuer) (*x509.Certificate, error) {
+	c, err := a.signLeaf(ctx, p.name, pub, func(issuer *Issuer) (*x509.Certificate, error) {
 		t, err := p.template(pub, subject)
 		if err != nil {
 			return nil, err
 		}
 		t.NotBefore, t.NotAfter = now.Add(-backdate), end
-		return t, names.apply(t)
+		if err := names.apply(t); err != nil {
+			return nil, err
+		}
+		return t, p.checkUnmistakable(t, issuer)
 	})
 	if err != nil {
 		return nil, err

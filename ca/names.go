@@ -18,6 +18,7 @@ import (
 
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/protocol/certkind"
 )
 
 // The limits on what a request may name.
@@ -251,6 +252,18 @@ func (a *Authority) checkSubjectFree(p *profile, subject []byte) error {
 	cn := strings.Join(strings.Fields(parseSubject(subject).CommonName), " ")
 	if caName.MatchString(cn) && dn.Equal(subject, dn.AppendCN(a.cfg.CA.BaseName.DER, cn)) {
 		return badName("%s is reserved for one of our CAs", dn.Format(subject))
+	}
+	return nil
+}
+
+// checkUnmistakable keeps t from passing for an epass or a program's certificate before someone who verifies evidence,
+// and does not know which base names the configuration reserves.
+func (p *profile) checkUnmistakable(t *x509.Certificate, issuer *Issuer) error {
+	const hint = "use another common name, or a profile that has an extended_key_usage and no nonRepudiation"
+	if certkind.LikeEpass(t, issuer.Certificate) {
+		return badName("under the %s profile, %s would pass for an epass", p.name, dn.Format(t.RawSubject)).WithHint(hint)
+	} else if certkind.LikeProgram(t) && !slices.Contains(managedProfiles, p.name) {
+		return badName("under the %s profile, %s would pass for a program", p.name, dn.Format(t.RawSubject)).WithHint(hint)
 	}
 	return nil
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/epassca/epassca/internal/base/tomlfile"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/pki/agreement"
-	"github.com/epassca/epassca/internal/pki/certkind"
 	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/protocol/certkind"
 )
 
 // The profiles that the appliance itself relies on. The configuration must have them, and 'cert issue' cannot use

@@ -45,6 +45,10 @@ type Evidence struct {
 	Method  string  `json:"method,omitempty"`
 	Grounds []Field `json:"grounds,omitempty"`
 
+	// Assumed says, in sentences, what neither the CA's signature nor the verifier's Trust has settled. If it is not
+	// empty, take Subject and Program on those conditions only.
+	Assumed []string `json:"assumed,omitempty"`
+
 	// Certificate is the signer's.
 	Certificate *x509.Certificate `json:"-"`
 	// Signed is all of this, with the path and its status, under the program's signature. Anyone who has it and the
@@ -70,7 +74,8 @@ type dossier struct {
 	PID      string `json:"pid"`
 	Approval string `json:"approval"`
 	// Grounds is JSON in a string, so that its digest is of exact bytes.
-	Grounds   string         `json:"grounds,omitempty"`
+	Grounds string `json:"grounds,omitempty"`
+	// Policies and EpassName are the program's word, so nothing is accepted for their sake. The first release reads both.
 	Policies  []x509.OID     `json:"policies"`
 	EpassName []byte         `json:"epass_name"`
 	Proof     certpath.Proof `json:"proof"`
@@ -110,7 +115,7 @@ func (ap *AccessPoint) keep(c *change, a *answer, p *person, grounds string) (*E
 	if len(sealed) > maxEvidenceSize {
 		return nil, fmt.Errorf("the evidence would take %d bytes, and the limit is %d", len(sealed), maxEvidenceSize)
 	}
-	e, err := VerifyEvidence(c.ctx, signed, ap.config.Trust.Roots)
+	e, err := verifier{ap.config.Trust, ap.names}.open(c.ctx, signed, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -128,7 +133,10 @@ func (ap *AccessPoint) readEvidence(ctx context.Context, key string) (*Evidence,
 	if c := ap.begin(ctx); !c.get(key, &sealed) {
 		return nil, cmp.Or(c.err, error(ErrNotFound.saying("there is no such evidence")))
 	}
-	e, err := VerifyEvidence(ctx, sealed, slices.Concat(ap.config.Trust.Roots, ap.config.Trust.RetiredRoots), ap.decrypters()...)
+	e, err := verifier{ap.config.Trust, ap.names}.open(ctx, sealed, ap.decrypters())
+	if errors.Is(err, ErrBadEvidence) { // it may be from before the program changed its Trust
+		e, err = VerifyEvidence(ctx, sealed, slices.Concat(ap.config.Trust.Roots, ap.config.Trust.RetiredRoots), ap.decrypters()...)
+	}
 	if err == nil && (evidenceKey(e.PID, e.ID) != key || e.Program != ap.config.Keys.Name) {
 		return nil, ErrBadEvidence.saying("the evidence is not the one that was stored here")
 	}

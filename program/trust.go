@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/certpath"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/protocol/certkind"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 )
 
@@ -29,6 +30,8 @@ type Trust struct {
 	// EpassName is the base_name of the appliance's epass profile, such as "/O=Example/OU=epass". The default is the
 	// one that 'epassca init' writes.
 	EpassName string
+	// ProgramsName is the base_name of the appliance's program-signing profile. Only Trust.VerifyEvidence reads it.
+	ProgramsName string
 	// Partners accepts people from cross-certified PKIs, under a policy that is mapped to one of Policies.
 	Partners bool
 }
@@ -42,20 +45,11 @@ func ReadCertificates(path string) ([]*x509.Certificate, error) {
 // partnerPrefix starts the subject of someone from another PKI. No MBUN has a colon.
 const partnerPrefix = "partner:"
 
-// namespace tells the appliance's own names, as DER, from all others.
-type namespace struct{ base, epass []byte }
+// namespace tells the appliance's own names, as DER, from all others. epass and programs are nil where whoever verifies
+// evidence has not given them.
+type namespace struct{ base, epass, programs []byte }
 
-// parentName returns a name without its last RDN, or nil if that leaves nothing.
-func parentName(name []byte) []byte {
-	var rdns []asn1.RawValue
-	if _, err := asn1.Unmarshal(name, &rdns); err != nil || len(rdns) < 2 {
-		return nil
-	}
-	parent, _ := asn1.Marshal(rdns[:len(rdns)-1]) // nil matches no name
-	return parent
-}
-
-func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(parentName(subject), n.base) }
+func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(dn.Parent(subject), n.base) }
 
 var oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
 
@@ -84,15 +78,17 @@ func (n namespace) subjectOf(leaf *x509.Certificate, path []certpath.Link) (stri
 	if leaf.IsCA || len(path) < 2 || leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
 		return "", errUntrusted.saying("the certificate is not a person's signing certificate")
 	}
+	issuer, err := x509.ParseCertificate(path[1].Raw)
+	if err != nil {
+		return "", errUntrusted.saying("the certificate's issuer cannot be read")
+	}
 	if n.allOurs(path) {
-		mbun := leaf.Subject.CommonName
-		if !holderapi.IsMBUN(mbun) || !dn.Equal(leaf.RawSubject, dn.AppendCN(n.epass, mbun)) {
+		if !certkind.IsEpass(leaf, issuer, n.epass) {
 			return "", errUntrusted.saying("the certificate is not an epass")
 		}
-		return mbun, nil
+		return leaf.Subject.CommonName, nil
 	}
-	issuer, err := x509.ParseCertificate(path[1].Raw)
-	if err != nil || len(leaf.Subject.Names) == 0 || dn.HasPrefix(leaf.RawSubject, n.epass) || dn.HasPrefix(leaf.RawIssuer, n.base) {
+	if len(leaf.Subject.Names) == 0 || dn.HasPrefix(leaf.RawSubject, n.base) || dn.HasPrefix(leaf.RawSubject, n.epass) || dn.HasPrefix(leaf.RawIssuer, n.base) {
 		return "", errUntrusted.saying("a partner's certificate needs a name and an issuer of its own")
 	}
 	// Behind a bridge, one partner may be able to copy another's names, but it cannot sign with the other's key. Both
@@ -111,7 +107,7 @@ func rawOf(certs []*x509.Certificate) [][]byte {
 func (ap *AccessPoint) setUpTrust() (err error) {
 	c, trust := &ap.config, &ap.config.Trust
 	own := c.Keys.SigningCertificate
-	ap.names.base = parentName(own.RawIssuer)
+	ap.names.base, ap.names.programs = dn.Parent(own.RawIssuer), dn.Parent(own.RawSubject)
 	// Under an outside root, issuing.pem also holds CAs that are not the appliance's. They are no anchors.
 	trust.Roots = slices.DeleteFunc(slices.Clone(trust.Roots), func(root *x509.Certificate) bool { return !ap.names.namesOurCA(root.RawSubject) })
 	if len(trust.Roots) == 0 {
@@ -119,7 +115,7 @@ func (ap *AccessPoint) setUpTrust() (err error) {
 			"give the appliance's root.pem, or its issuing.pem if it runs under someone else's root", dn.Format(own.RawIssuer))
 	}
 	if trust.EpassName == "" {
-		trust.EpassName = dn.Format(parentName(parentName(own.RawSubject))) + "/OU=epass"
+		trust.EpassName = dn.Format(dn.Parent(dn.Parent(own.RawSubject))) + "/OU=epass"
 	}
 	if ap.names.epass, err = dn.Parse(trust.EpassName); err != nil {
 		return ErrInvalid.saying("Trust.EpassName: %v", err)

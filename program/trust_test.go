@@ -99,7 +99,6 @@ func TestSubjects(t *testing.T) {
 		t.Fatalf("an epass is %s", got)
 	}
 
-	theirs := func(t *x509.Certificate) { t.Policies = []x509.OID{theirPolicy} }
 	constrained := func(t *x509.Certificate) { t.ExcludedDNSDomains = []string{"us.example"} }
 	// This bridge is not barred from our names.
 	bridge := pki.issue(root, "/O=Bridge/CN=CA", isCA)

@@ -78,6 +78,7 @@ func TestPartnersAndRollover(t *testing.T) {
 	equal(t, "after the agreement", theirs.open(welcoming).Refusal, "revoked")
 	kept := must(program.VerifyEvidence(t.Context(), must(ap.Evidence(t.Context(), "pid-2", form)).Signed, roots))
 	equal(t, "the partner's evidence", strings.HasPrefix(kept.Subject, "partner:") && kept.Value("text") == "partner", true)
+	contains(t, a.Run("evidence", "verify", "--anchor", rootOf(a), a.Write("partner.jws", []byte(kept.Signed))), "The signer is not a holder")
 
 	// The program goes on trusting the first root only.
 	a.Run("ca", "rollover", "root")

@@ -105,8 +105,8 @@ func (l *lockedBuffer) String() string {
 	return l.b.String()
 }
 
-func newWorld(t *testing.T) *world {
-	w := &world{Fixture: epasstest.New(t), t: t}
+func newWorld(t *testing.T, edits ...func(*ca.Options)) *world {
+	w := &world{Fixture: epasstest.New(t, edits...), t: t}
 	quiet := slog.New(slog.DiscardHandler)
 	w.crls = must(crl.New(t.Context(), w.CA, store.Restrict(w.Store), w.Config, quiet))
 	server := public.NewServer(public.Backend{

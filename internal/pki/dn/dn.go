@@ -3,6 +3,7 @@ package dn
 
 import (
 	"crypto/x509"
+	stdasn1 "encoding/asn1"
 	"encoding/hex"
 	"fmt"
 	"strings"
@@ -197,6 +198,16 @@ func AppendCN(base []byte, cn string) []byte {
 	out = der.AppendHeader(append(out, rdns...), asn1.SET, set)
 	out = append(der.AppendHeader(out, asn1.SEQUENCE, pair), oid...)
 	return append(der.AppendHeader(out, directoryTag(cn), len(cn)), cn...)
+}
+
+// Parent returns a name without its last RDN, or nil if that leaves nothing. Nil matches no name.
+func Parent(name []byte) []byte {
+	var rdns []stdasn1.RawValue
+	if _, err := stdasn1.Unmarshal(name, &rdns); err != nil || len(rdns) < 2 {
+		return nil
+	}
+	parent, _ := stdasn1.Marshal(rdns[:len(rdns)-1])
+	return parent
 }
 
 // AppendRDN returns base followed by one more RDN, given as the content octets of its SET. It returns nil if the
