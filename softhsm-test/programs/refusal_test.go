@@ -129,23 +129,33 @@ func TestOnlyWhatWasAskedIsAccepted(t *testing.T) {
 	}
 }
 
-func TestNothingCarriesOverToAnotherProgram(t *testing.T) {
+// atTwoPrograms is one browser and one epass, enrolled at two programs and signed in at the first.
+func atTwoPrograms(t *testing.T) (u, v *user, a *account) {
 	w := newWorld(t)
-	first, second := w.site("moves"), w.site("benefits")
-	u := first.user()
-	a := u.enrol("1")
-	v := u.at(second)
-	v.approve(v.identify("1"), a)
+	u = w.site("moves").user()
+	a = u.enrol("1")
+	v = u.at(w.site("benefits"))
+	e2e.Must(t, v.approve(v.identify("1"), a).Err())
 	v.post("/epass/sign-out")
+	return u, v, a
+}
 
+func TestProgramCannotUseASignatureElsewhere(t *testing.T) {
+	u, v, a := atTwoPrograms(t)
+	first, second := u.site, v.site
 	// The first program asks for a signature over the second's nonce, and passes it on.
 	challenge := requestIn(v.get("/epass/sign-in").Link)
 	result := first.forge(u.get("/epass/sign-in"), a, func(a *programmsg.Approval) { a.Statement = challenge.Statement })
 	_, sealed, _ := strings.Cut(result, "#result=")
 	v.refused(v.post("/epass/return", "result", sealed), "bad-message")
 	v.refused(v.follow(second.deliver(must(programmsg.Open(sealed, first.config.Keys.Decrypter)))), "bad-message")
+}
 
-	// Its cookies mean nothing there, even under the other's names.
+func TestProgramCannotUseACookieElsewhere(t *testing.T) {
+	u, v, a := atTwoPrograms(t)
+	second := v.site
+	v.get("/epass/sign-in")
+	// Not even under the other's names.
 	asked := u.identify("1")
 	_, suffix, _ := strings.Cut(v.cookies()[0].Name, "flows")
 	for _, cookie := range u.cookies() {
@@ -155,12 +165,22 @@ func TestNothingCarriesOverToAnotherProgram(t *testing.T) {
 	equal(t, "cookies planted", len(v.cookies()), 2)
 	v.isSeenAs("nobody")
 	v.refused(v.follow(second.forge(asked, a, nil)), "stale")
+}
 
-	// Its ticket cannot go in the other's request, and the epass that it buys is enrolled nowhere.
-	challenge.Ticket = u.request(asked).RegistrationTicket
-	_, err := w.client.ReadRequest(t.Context(), challenge.Audience+"/#request="+must(programmsg.Sign(programmsg.RequestType, challenge, second.config.Keys.Signer, nil)))
+func TestProgramCannotUseATicketElsewhere(t *testing.T) {
+	u, v, _ := atTwoPrograms(t)
+	second, challenge := v.site, requestIn(v.get("/epass/sign-in").Link)
+	challenge.Ticket = u.request(u.identify("1")).RegistrationTicket
+	_, err := u.client.ReadRequest(t.Context(), challenge.Audience+"/#request="+must(programmsg.Sign(programmsg.RequestType, challenge, second.config.Keys.Signer, nil)))
 	is(t, err, &holder.Error{Code: "malformed-message"})
-	v.refused(v.signIn(w.register(challenge.Ticket)), "not-enrolled")
+}
+
+func TestProgramCannotMakeAnEpassCountElsewhere(t *testing.T) {
+	u, v, _ := atTwoPrograms(t)
+	minted := u.enrol("1")
+	u.isSeenAs("pid-1")
+	v.refused(v.signIn(minted), "not-enrolled")
+	v.isSeenAs("nobody")
 }
 
 func TestOtherCertificatesOfOurCAAreNotEpasses(t *testing.T) {

@@ -108,7 +108,7 @@ func TestRevocationEndsSessions(t *testing.T) {
 	}
 }
 
-func TestWithoutStatusNothingIsAccepted(t *testing.T) {
+func TestNetworkCannotGetAnEpassAcceptedByBlockingStatus(t *testing.T) {
 	s := newWorld(t).site("moves")
 	s.ocspDown.Store(true)
 	u := s.user()
