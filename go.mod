@@ -2,6 +2,8 @@ module github.com/epassca/epassca
 
 go 1.26.0
 
+ignore ./node_modules
+
 require (
 	filippo.io/age v1.3.2
 	github.com/chromedp/cdproto v0.160.1

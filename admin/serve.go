@@ -40,7 +40,7 @@ The other commands reach it through the socket in its directory.`,
 			if metricsListen != "" {
 				cfg.Metrics.Listen = metricsListen
 			}
-			open := daemon.Open
+			open := daemon.OpenToServe
 			if statusOnly {
 				open = daemon.OpenStatusOnly
 			}
@@ -76,5 +76,5 @@ func (a *app) config() (*config.Config, error) {
 }
 
 func (a *app) open(ctx context.Context, cfg *config.Config) (*daemon.Appliance, error) {
-	return daemon.Open(ctx, cfg, a.secretPrompt(ctx), daemon.NewLogger(a.stderr, cfg.Log))
+	return daemon.OpenToServe(ctx, cfg, a.secretPrompt(ctx), daemon.NewLogger(a.stderr, cfg.Log))
 }

@@ -75,7 +75,7 @@ type activity struct {
 }
 
 // guards holds boxed lists of activity, each under a keyed hash.
-var guards = store.Declare[[]byte](store.Kind{Name: "guard", Unaudited: true, Busy: true})
+var guards = store.Declare[[]byte](store.Kind{Name: "guard", Unaudited: true, Unauthenticated: true, Busy: true})
 
 // guard is one name's activity, and the record that it is written back to.
 type guard struct {

@@ -23,7 +23,7 @@ import (
 
 const maxDisplayName = 100
 
-var programs = store.Declare[programRecord](store.Kind{Name: "program"})
+var programs = store.Declare[programRecord](store.Kind{Name: "program", Witnessed: true})
 
 // ProgramSettings are what an operator decides about a program.
 type ProgramSettings struct {

@@ -13,7 +13,7 @@ import (
 
 // spentTickets has an empty row for each, apart from the account that it opened. Of two requests that race to add one,
 // the loser's commit is stale, and its next attempt finds the row.
-var spentTickets = store.Declare[[]byte](store.Kind{Name: "ticket", Unaudited: true, Expires: true, Busy: true})
+var spentTickets = store.Declare[[]byte](store.Kind{Name: "ticket", Unaudited: true, Unauthenticated: true, Expires: true, Busy: true})
 
 var (
 	errTicketExpired = fault.New(fault.Denied, "ticket-expired", "the ticket has expired").WithHint("get a new ticket from the program")

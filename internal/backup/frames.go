@@ -85,7 +85,7 @@ func frameOf(record store.Record) (frame, error) {
 	case store.Counts:
 		return frame{kindCounts, fields{Counts: [4]uint64{r.Certificates, r.Revoked, r.Accounts, r.AuditEntries}}, nil}, nil
 	case store.Document:
-		return frame{kindDocument, fields{Kind: r.Kind, Name: r.Name, Number: r.Version, Expires: r.Expires}, r.Value}, nil
+		return frame{kindDocument, fields{Kind: r.Kind, Name: r.Name, Number: r.Version, Expires: r.Expires, Key: r.Tag}, r.Value}, nil
 	case store.Certificate:
 		f := statusFields(r.Status)
 		f.Kind, f.MBUN, f.Time = r.Profile, r.MBUN, r.IssuedAt
@@ -114,7 +114,7 @@ func (fr frame) record() (store.Record, error) {
 	case kindCounts:
 		return store.Counts{Certificates: f.Counts[0], Revoked: f.Counts[1], Accounts: f.Counts[2], AuditEntries: f.Counts[3]}, nil
 	case kindDocument:
-		return store.Document{Kind: f.Kind, Name: f.Name, Version: f.Number, Expires: f.Expires, Value: fr.body}, nil
+		return store.Document{Kind: f.Kind, Name: f.Name, Version: f.Number, Expires: f.Expires, Tag: f.Key, Value: fr.body}, nil
 	case kindCertificate:
 		return store.Certificate{Status: f.status(), Profile: f.Kind, MBUN: f.MBUN, IssuedAt: f.Time, DER: fr.body}, nil
 	case kindStatus:

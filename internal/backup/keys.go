@@ -100,6 +100,18 @@ func (s Source) keys(ctx context.Context) (keys, error) {
 	return findKeys(s.Token, row.Record.Key)
 }
 
+// Lend calls use with the backups' keys, and then lets them go. They are the only keys that are never replaced and
+// that every saved copy of the token has, so the records are authenticated under them too.
+func (s Source) Lend(ctx context.Context, use func(sealing *envelope.Key, signing crypto.Signer) error) error {
+	k, err := s.keys(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.Token.Release(signingID(k.sealing.ID))
+	defer s.Token.Release(k.sealing.ID)
+	return use(k.sealing, k.signing)
+}
+
 // CheckKeys fails unless the token holds the backups' keys.
 func (s Source) CheckKeys(ctx context.Context) error {
 	_, err := s.keys(ctx)

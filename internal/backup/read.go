@@ -41,6 +41,8 @@ type File struct {
 	Summary
 	// Config is the text of the configuration.
 	Config string
+	// Tagged is unset for a backup from before records were authenticated.
+	Tagged bool
 
 	data  io.ReaderAt
 	token *hsm.Token
@@ -86,7 +88,7 @@ func Open(ctx context.Context, data io.ReaderAt, token *hsm.Token) (*File, error
 	}
 	record, err := counts.record()
 	f.Counts, _ = record.(store.Counts)
-	f.Time, f.Config = header.fields.Time, string(header.body)
+	f.Time, f.Config, f.Tagged = header.fields.Time, string(header.body), header.fields.Number > 1
 	return f, err
 }
 

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
@@ -110,13 +111,28 @@ type Appliance struct {
 
 	log    *slog.Logger
 	opened closers
-	writes *watchedStore // what Store restricts
+	// These are all that the daemon keeps of the backend, so that no service can commit round the CA.
+	writes *writeHealth
+	prune  func(context.Context, time.Time) error
+	review func(context.Context) error
+	// inherited is the length of the audit log before this process wrote to it.
+	inherited uint64
 	// supervised is set by Supervised.
 	supervised bool
 }
 
-// Open locks the directory of cfg and opens its store, token and CA.
-func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (_ *Appliance, err error) {
+// Open locks the directory of cfg and opens its store, token and CA. It refuses a PostgreSQL database of an earlier
+// format, which older nodes may still be using.
+func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (*Appliance, error) {
+	return open(ctx, cfg, prompt, log, false)
+}
+
+// OpenToServe is Open for the daemon, which upgrades such a database.
+func OpenToServe(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger) (*Appliance, error) {
+	return open(ctx, cfg, prompt, log, true)
+}
+
+func open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logger, upgrade bool) (_ *Appliance, err error) {
 	a := &Appliance{Config: cfg, log: log}
 	defer func() {
 		if err != nil {
@@ -134,15 +150,14 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 	if err := removeIfPresent(cfg.Path(pendingFile)); err != nil {
 		return nil, err
 	}
-	db, err := openStore(ctx, cfg)
+	db, err := openStore(ctx, cfg, upgrade)
 	if err != nil {
 		return nil, err
 	}
 	a.opened.add(db.Close)
-	a.writes = &watchedStore{Backend: db, log: log}
-	a.Store = store.Restrict(a.writes)
+	a.writes, a.prune = &writeHealth{db: store.Restrict(db), log: log}, db.Prune
 	// This only gives a better message, so any other failure is left to the reads that follow.
-	if limited, _ := a.hasStatusRole(ctx); limited {
+	if limited, _ := hasStatusRole(ctx, db); limited {
 		return nil, fault.New(fault.Denied, "status-only", "the database role may read only status, as that of a status-only node does").
 			WithHint("run such a node with 'epassca serve --status-only', and give operators' commands to a full node")
 	}
@@ -150,7 +165,18 @@ func Open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, err
 	}
 	a.opened.add(a.Token.Close)
-	if a.CA, err = ca.Open(ctx, ca.Options{Config: cfg, Store: a.writes, Token: a.Token, Log: log}); err != nil {
+	counts, err := db.Counts(ctx)
+	if err != nil {
+		return nil, err
+	}
+	a.inherited = counts.AuditEntries
+	parts := ca.Options{Config: cfg, Store: watchedStore{db, a.writes}, Token: a.Token, Log: log}
+	records, err := authenticate(ctx, parts, true)
+	if err != nil {
+		return nil, err
+	}
+	parts.Store, a.Store, a.review = records, store.Restrict(records), records.Review
+	if a.CA, err = ca.Open(ctx, parts); err != nil {
 		return nil, err
 	}
 	refresh := func(e ca.Event) {

@@ -28,11 +28,9 @@ func newSealer(cfg *config.Config, db store.Store, token *hsm.Token, authority *
 }
 
 // openAudit has to be called before the daemon's first write. It has Close sign a last checkpoint.
-func (a *Appliance) openAudit(b *adminapi.Backend) error {
+func (a *Appliance) openAudit(b *adminapi.Backend) {
 	b.Audit = newSealer(a.Config, a.Store, a.Token, a.CA, a.log)
-	if err := b.Audit.Start(context.Background()); err != nil {
-		return err
-	}
+	b.Audit.Start(a.inherited)
 	leave := b.Audit.Attend()
 	a.opened.add(func() error {
 		defer leave()
@@ -44,7 +42,6 @@ func (a *Appliance) openAudit(b *adminapi.Backend) error {
 		}
 		return nil
 	})
-	return nil
 }
 
 // runAudit signs checkpoints until ctx ends. It logs a failure when it is new, and again each minute.
@@ -71,7 +68,7 @@ func VerifyAudit(ctx context.Context, cfg *config.Config, trust auditlog.Trust, 
 			return auditlog.Report{}, err
 		}
 	}
-	db, err := openStore(ctx, cfg)
+	db, err := openStore(ctx, cfg, false)
 	if err != nil {
 		return auditlog.Report{}, err
 	}
@@ -81,7 +78,7 @@ func VerifyAudit(ctx context.Context, cfg *config.Config, trust auditlog.Trust, 
 
 // ExportAudit exports the log of an appliance that is not running. It needs no token.
 func ExportAudit(ctx context.Context, cfg *config.Config, w io.Writer) error {
-	db, err := openStore(ctx, cfg)
+	db, err := openStore(ctx, cfg, false)
 	if err != nil {
 		return err
 	}

@@ -76,8 +76,8 @@ func serveClocked(t *testing.T) clocked {
 		c.Public.URL.Host, c.Epass.URL.Host = c.Public.Listen, c.Epass.Listen
 	})
 	log := slog.New(slog.NewTextHandler(t.Output(), nil))
-	writes := &watchedStore{Backend: f.Store, log: log}
-	a := &Appliance{Config: f.Config, Store: store.Restrict(writes), writes: writes, Token: f.Token, CA: f.CA, log: log}
+	db := store.Restrict(f.Store)
+	a := &Appliance{Config: f.Config, Store: db, writes: &writeHealth{db: db, log: log}, prune: f.Store.Prune, review: func(context.Context) error { return nil }, Token: f.Token, CA: f.CA, log: log}
 	ctx, stop := context.WithCancel(context.Background())
 	stopped := make(chan error)
 	go func() { stopped <- a.Serve(ctx) }()

@@ -48,42 +48,54 @@ func credentialOr(name, file string) string {
 }
 
 func postgresOptions(cfg *config.Config) (o postgres.Options, err error) {
-	o = postgres.Options{URL: cfg.Database.URL, Password: harden.TakeEnv(databasePasswordVariable), Progress: upgradeLog(cfg)}
+	o = postgres.Options{URL: cfg.Database.URL, Password: harden.TakeEnv(databasePasswordVariable)}
 	if file := databaseSecret(cfg); o.Password == "" && file != "" {
 		o.Password, err = pkifile.ReadSecret(file)
 	}
 	return o, err
 }
 
-func openPostgres(ctx context.Context, cfg *config.Config) (*postgres.Store, error) {
+func openPostgres(ctx context.Context, cfg *config.Config, upgrade bool) (*postgres.Store, error) {
 	o, err := postgresOptions(cfg)
 	if err != nil {
 		return nil, err
 	}
+	if upgrade {
+		o.Upgrade = upgradeLog(cfg)
+	}
 	return postgres.Open(ctx, o)
 }
 
-// upgradeLog reports a migration on the standard error, whichever command set it off, and has systemd wait for it.
-func upgradeLog(cfg *config.Config) store.Upgrading {
+// progressLog reports an upgrade's work on the standard error, whichever command set it off, and has systemd wait.
+func progressLog(cfg *config.Config) func(message string, args ...any) {
 	log, sometimes := NewLogger(os.Stderr, cfg.Log), rate.Sometimes{Interval: 2 * time.Second}
-	finished := 0
+	return func(message string, args ...any) {
+		sometimes.Do(func() {
+			_ = notifySystemd("EXTEND_TIMEOUT_USEC=300000000") // at worst it is restarted, and goes on
+			log.Info(message, args...)
+		})
+	}
+}
+
+func upgradeLog(cfg *config.Config) store.Upgrading {
+	progress, finished := progressLog(cfg), 0
 	return func(format, done, total int) {
-		_ = notifySystemd("EXTEND_TIMEOUT_USEC=300000000") // at worst it is restarted, and goes on
 		if done < total {
-			sometimes.Do(func() { log.Info("upgrading the database", "format", format, "done", done, "total", total) })
+			progress("upgrading the database", "format", format, "done", done, "total", total)
 		} else if format != finished {
 			finished = format
-			log.Info("upgraded the database, which earlier releases can no longer open", "format", format, "records", total)
+			NewLogger(os.Stderr, cfg.Log).Info("upgraded the database, which earlier releases can no longer open", "format", format, "records", total)
 		}
 	}
 }
 
-// openStore opens the store that cfg names, and brings it to this release's format.
-func openStore(ctx context.Context, cfg *config.Config) (store.Backend, error) {
+// openStore opens the store that cfg names. A file is always brought to this release's format, since nobody else has it
+// open. PostgreSQL is only with upgrade.
+func openStore(ctx context.Context, cfg *config.Config, upgrade bool) (store.Backend, error) {
 	file := cfg.Path(cfg.Database.Path)
 	switch {
 	case cfg.Database.URL != "":
-		return openPostgres(ctx, cfg)
+		return openPostgres(ctx, cfg, upgrade)
 	case !present(file) && present(file+movedSuffix):
 		return nil, fault.New(fault.Invalid, "database-moved", "%s is missing, because its records were moved to PostgreSQL", file).
 			WithHint("if the move was interrupted, run it again; otherwise set database.url, since the old file lacks all later revocations")
@@ -128,7 +140,7 @@ func GrantStatus(ctx context.Context, cfg *config.Config, role string) (err erro
 		return fault.New(fault.Conflict, "not-on-postgresql", "the appliance keeps its records in a file, which has no roles").
 			WithHint("take them to PostgreSQL with 'epassca database move'")
 	}
-	db, err := openPostgres(ctx, cfg)
+	db, err := openPostgres(ctx, cfg, false)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
@@ -20,6 +21,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/authentic"
 )
 
 const (
@@ -192,6 +194,17 @@ func makeSoftHSM(cfg *config.Config) error {
 
 // populate makes the keys, the certificates and the roots' first CRLs.
 func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) error {
+	// An unfinished init may have left the witnesses of a database that is gone.
+	err := errors.Join(removeIfPresent(o.Config.Path(auditlog.WitnessFile)), removeIfPresent(o.Config.Path(authentic.WitnessFile)))
+	if err != nil {
+		return err
+	}
+	if err := backup.Setup(ctx, backup.Source{Config: o.Config, Store: store.Restrict(o.Store), Token: o.Token, Now: time.Now}, seed); err != nil {
+		return err
+	}
+	if o.Store, err = authenticate(ctx, o, true); err != nil {
+		return err
+	}
 	setup := ca.Setup
 	if subordinate {
 		setup = ca.SetupSubordinate
@@ -203,9 +216,6 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 	db := store.Restrict(o.Store)
 	err = epass.Setup(ctx, epass.Options{Config: o.Config, Store: db, Token: o.Token, CA: authority, Log: o.Log}, seed)
 	if err != nil {
-		return err
-	}
-	if err := backup.Setup(ctx, backup.Source{Config: o.Config, Store: db, Token: o.Token, Now: authority.Now}, seed); err != nil {
 		return err
 	}
 	// This is the only chance to do so for an offline root.
@@ -220,10 +230,6 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 		if err := publisher.Publish(ctx, ca.CRLName(issuer.Name, ca.ARL), ca.CRLName(issuer.Name, ca.FullCRL)); err != nil {
 			return err
 		}
-	}
-	// An unfinished init may have left the checkpoint of a log that is gone.
-	if err := removeIfPresent(o.Config.Path(auditlog.WitnessFile)); err != nil {
-		return err
 	}
 	if err := newSealer(o.Config, db, o.Token, authority, o.Log).Setup(ctx, seed); err != nil {
 		return err

@@ -59,7 +59,7 @@ func (n *node) keepMaintaining(ctx context.Context) {
 		}
 		err := n.maintain(ctx)
 		if !cutoff.IsZero() {
-			err = errors.Join(err, n.writes.Prune(ctx, cutoff))
+			err = errors.Join(err, n.prune(ctx, cutoff))
 		}
 		if err == nil {
 			due, logged = time.Now().Add(interval), ""

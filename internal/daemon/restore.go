@@ -142,12 +142,19 @@ func (o RestoreOptions) openToken(dir *restoreDir, opened *closers) (where confi
 // fill writes the database and the CA certificates.
 func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup.File, crls []*crlreplay.CRL) (result Restored, err error) {
 	result.Backup = file.Summary
-	cfg, db := parts.Config, store.Restrict(parts.Store)
+	cfg := parts.Config
 	cfg.CRL.ExportDir = "" // a drill must not write where the live appliance publishes
 	count := counting(int(file.Certificates+file.Accounts+file.AuditEntries), o.Progress)
 	if err := parts.Store.Import(ctx, count(file.Records(ctx))); err != nil {
 		return result, err
 	}
+	// Only a backup of the first release may lack the tags. In a later one, they were removed before it was taken.
+	records, err := authenticate(ctx, parts, !file.Tagged)
+	if err != nil {
+		return result, lacking(err)
+	}
+	parts.Store = records
+	db := store.Restrict(records)
 	authority, err := ca.Open(ctx, parts)
 	if err == nil {
 		_, err = epass.Open(ctx, epass.Options{Config: cfg, Store: db, Token: parts.Token, CA: authority})
@@ -156,9 +163,7 @@ func (o RestoreOptions) fill(ctx context.Context, parts ca.Options, file *backup
 		return result, lacking(err)
 	}
 	sealer := newSealer(cfg, db, parts.Token, authority, parts.Log)
-	if err := sealer.Start(ctx); err != nil {
-		return result, err
-	}
+	sealer.Start(file.AuditEntries)
 	entry := audit.New(ctx, authority.Now(), "backup.restore", audit.Detail{
 		"sha256": file.SHA256, "taken": file.Time.Format(time.RFC3339), "audit_entries": strconv.FormatUint(file.AuditEntries, 10),
 	})

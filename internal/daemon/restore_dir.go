@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/internal/base/atomicfile"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/store/authentic"
 )
 
 const (
@@ -26,7 +27,7 @@ const (
 )
 
 // restoredFiles are all that a restore writes, and so all that it may remove. The mark comes last.
-var restoredFiles = []string{restoredDB, RootFile, IssuingFile, RequestFile, auditlog.WitnessFile, restoringFile}
+var restoredFiles = []string{restoredDB, RootFile, IssuingFile, RequestFile, auditlog.WitnessFile, authentic.WitnessFile, restoringFile}
 
 // restoreDir is the directory that a restore fills.
 type restoreDir struct {

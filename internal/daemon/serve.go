@@ -41,9 +41,7 @@ func (a *Appliance) Serve(ctx context.Context) error {
 	if err := n.bind(); err != nil {
 		return err
 	}
-	if err := a.openAudit(n.backend); err != nil {
-		return err
-	}
+	a.openAudit(n.backend)
 	if err := n.build(); err != nil {
 		return err
 	}
@@ -54,7 +52,7 @@ func (a *Appliance) Serve(ctx context.Context) error {
 		a.log.Error("maintenance failed", "error", err)
 	}
 	return n.run(ctx, []any{"public", n.listening["public"], "epass", n.listening["epass"]},
-		a.writes.watch, a.watchPIN, n.runAudit, n.keepMaintaining)
+		a.writes.watch, a.watchPIN, a.keepReviewing, n.runAudit, n.keepMaintaining)
 }
 
 func (a *Appliance) fullNode(ctx context.Context) (_ *node, err error) {

@@ -35,7 +35,7 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 	}
 	a.opened.add(db.Close)
 	a.Store = store.Restrict(db)
-	if limited, err := a.hasStatusRole(ctx); err != nil {
+	if limited, err := hasStatusRole(ctx, db); err != nil {
 		return nil, err
 	} else if !limited {
 		return nil, fault.New(fault.Denied, "role-too-wide", "the database role of a status-only node must not be able to read accounts").
@@ -56,15 +56,15 @@ func openShared(ctx context.Context, cfg *config.Config) (store.Backend, error) 
 		return nil, fault.New(fault.Invalid, "not-a-cluster", "a status-only node needs a cluster's PostgreSQL database, and this appliance has a file").
 			WithHint("see 'epassca database move'")
 	}
-	return openStore(ctx, cfg)
+	return openStore(ctx, cfg, false)
 }
 
 // hasStatusRole reports whether the database refuses accounts to this node's role. A file has no roles.
-func (a *Appliance) hasStatusRole(ctx context.Context) (bool, error) {
-	if a.Config.Database.URL == "" {
+func hasStatusRole(ctx context.Context, db store.Reader) (bool, error) {
+	if db.Shared() == nil {
 		return false, nil
 	}
-	_, err := a.Store.Accounts(ctx, nil, 1)
+	_, err := db.Accounts(ctx, nil, 1)
 	if errors.Is(err, postgres.ErrNotAllowed) {
 		return true, nil
 	}

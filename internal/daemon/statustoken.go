@@ -50,6 +50,10 @@ func destroyResponders(ctx context.Context, o ca.Options, scratch hsm.Config) (i
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, o.Token.Close()) }()
+	// The hierarchy says which keys leave the token, so it has to be genuine.
+	if o.Store, err = authenticate(ctx, o, true); err != nil {
+		return nil, err
+	}
 	authority, err := ca.Open(ctx, o)
 	if err != nil {
 		return nil, err

@@ -28,7 +28,7 @@ func pinFile(cfg *config.Config) string {
 	return credentialOr(pinCredential, cfg.Path(cfg.Token.PINFile))
 }
 
-// Opener is Open or OpenStatusOnly.
+// Opener is OpenToServe or OpenStatusOnly.
 type Opener = func(context.Context, *config.Config, Prompt, *slog.Logger) (*Appliance, error)
 
 // Supervised returns open for a daemon that is restarted whenever it fails. Once the token has refused the PIN, now or

@@ -17,24 +17,30 @@ import (
 // into freed pages now and then, so their success proves nothing.
 const probeSize = 1 << 20
 
-// watchedStore knows whether writes work.
-type watchedStore struct {
-	store.Backend
+// writeHealth knows whether writes work.
+type writeHealth struct {
+	db       store.Store
 	log      *slog.Logger
 	failure  atomic.Pointer[error]
 	failures atomic.Uint64
 }
 
+// watchedStore tells health of the commits that fail.
+type watchedStore struct {
+	store.Backend
+	health *writeHealth
+}
+
 // Commit implements store.Backend.
-func (s *watchedStore) Commit(ctx context.Context, c *store.Change) error {
+func (s watchedStore) Commit(ctx context.Context, c *store.Change) error {
 	err := s.Backend.Commit(ctx, c)
 	if !errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
-	return s.failed(err)
+	return s.health.failed(err)
 }
 
-func (s *watchedStore) failed(cause error) error {
+func (s *writeHealth) failed(cause error) error {
 	f := store.ErrUnavailable.WithCause(errors.Unwrap(cause))
 	f.Message = "the database cannot be written"
 	if errors.Is(cause, syscall.ENOSPC) || errors.Is(cause, syscall.EDQUOT) || errors.Is(cause, syscall.EFBIG) {
@@ -48,7 +54,7 @@ func (s *watchedStore) failed(cause error) error {
 }
 
 // writable returns why writes fail, or nil.
-func (s *watchedStore) writable() error {
+func (s *writeHealth) writable() error {
 	if err := s.failure.Load(); err != nil {
 		return *err
 	}
@@ -56,7 +62,7 @@ func (s *watchedStore) writable() error {
 }
 
 // watch finds out when writes work again. It cannot wait for one, since a node that is not ready gets no requests.
-func (s *watchedStore) watch(ctx context.Context) {
+func (s *writeHealth) watch(ctx context.Context) {
 	for pause.For(ctx, time.Second) {
 		if failure := s.failure.Load(); failure != nil && s.probe(ctx) == nil && s.failure.CompareAndSwap(failure, nil) {
 			s.log.Info("writes to the database work again")
@@ -64,15 +70,15 @@ func (s *watchedStore) watch(ctx context.Context) {
 	}
 }
 
-var probes = store.Declare[[]byte](store.Kind{Name: "probe", Unaudited: true, Expires: true, Busy: true})
+var probes = store.Declare[[]byte](store.Kind{Name: "probe", Unaudited: true, Unauthenticated: true, Expires: true, Busy: true})
 
 // probe writes a row and removes it. One that is left behind has expired, and is pruned.
-func (s *watchedStore) probe(ctx context.Context) error {
+func (s *writeHealth) probe(ctx context.Context) error {
 	row := probes.New(rand.Text())
 	row.Expires = time.Now()
-	c := store.Change{Documents: []store.Document{row.With(make([]byte, probeSize))}}
-	if err := s.Backend.Commit(ctx, &c); err != nil {
+	c := store.Edit{Documents: []store.Document{row.With(make([]byte, probeSize))}}
+	if err := s.db.Write(ctx, &c); err != nil {
 		return err
 	}
-	return s.Backend.Commit(ctx, &store.Change{RemoveDocuments: c.Documents})
+	return s.db.Write(ctx, &store.Edit{RemoveDocuments: c.Documents})
 }

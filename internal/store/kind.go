@@ -20,6 +20,8 @@ type Document struct {
 	// Expires is when Prune may remove it; the zero value means never. Until then it is read like any other.
 	Expires time.Time
 	Value   []byte
+	// Tag belongs to package authentic. A write carries the one that was read.
+	Tag []byte
 }
 
 // IsName reports whether every backend can keep s as a document's name and find it by its prefixes.
@@ -39,6 +41,12 @@ type Kind struct {
 	Expires bool
 	// Busy is for a kind that is written with the public's requests. Other nodes are not told of those writes.
 	Busy bool
+	// Unauthenticated is for a kind that protects itself, or whose forging gains a database's writer nothing that
+	// removing a record would not.
+	Unauthenticated bool
+	// Witnessed has each node remember how far the records have come, so that no earlier one can be put back. It is
+	// for a kind that has few, which seldom change and are never removed.
+	Witnessed bool
 }
 
 // kinds is written only while packages are initialised. Its keys are a Name and an Only.

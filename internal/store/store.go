@@ -93,6 +93,13 @@ type restricted struct {
 	commit func(context.Context, *Change) error
 }
 
+func (r restricted) Shared() Shared {
+	if shared := r.Reader.Shared(); shared != nil {
+		return struct{ Shared }{shared}
+	}
+	return nil
+}
+
 func (r restricted) Write(ctx context.Context, e *Edit) error {
 	return r.commit(ctx, &Change{
 		CRLs: e.CRLs, Documents: e.Documents, RemoveDocuments: e.RemoveDocuments, Unchanged: e.Unchanged, Audit: e.Audit,

@@ -173,8 +173,29 @@ func (r *reconciler) issued(ctx context.Context, index uint64, e audit.Entry) er
 		r.problemf("changed-certificate", "the store's record of %s is not what entry %d issued", c.Serial, index)
 	default:
 		r.totals.Certificates++
+		return r.checkSole(ctx, c)
 	}
 	return nil
+}
+
+// checkSole reports an epass that is live beside an earlier one for its MBUN. Whatever replaces an epass revokes it in
+// the same commit, and c has been read already, so a renewal under way is not mistaken for this.
+func (r *reconciler) checkSole(ctx context.Context, c store.Certificate) error {
+	live := func(c store.Certificate) bool {
+		return !c.Revoked() || ca.Reason(c.Revocation.Reason) == ca.CertificateHold
+	}
+	if c.MBUN == "" || !live(c) {
+		return nil
+	}
+	var earlier store.Serial
+	return store.EachCertificate(ctx, r.store, store.Query{MBUN: c.MBUN}, func(other store.Certificate) error {
+		if other.Serial == c.Serial && earlier != "" {
+			r.problemf("two-live-certificates", "the MBUN %s has two live certificates, %s and %s", c.MBUN, earlier, c.Serial)
+		} else if live(other) {
+			earlier = other.Serial
+		}
+		return nil
+	})
 }
 
 // takeNear is take for a record that may be absent, in which case the queue must stay where it is.

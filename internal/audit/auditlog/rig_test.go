@@ -46,7 +46,9 @@ func newRig(t testing.TB) *rig {
 
 func (r *rig) sealerOn(s store.Backend, witness string) *Sealer {
 	sealer := NewSealer(Options{Store: store.Restrict(s), Token: r.Token, CA: r.CA, Log: slog.New(slog.DiscardHandler), Algorithm: hsm.P256, Witness: witness})
-	catest.Must(r.t, sealer.Start(r.t.Context()))
+	counts, err := s.Counts(r.t.Context())
+	catest.Must(r.t, err)
+	sealer.Start(counts.AuditEntries)
 	return sealer
 }
 

@@ -51,7 +51,7 @@ type headRecord struct {
 	KeyID      []byte      `json:"key_id"`
 }
 
-var storedHead = store.DeclareSingle[headRecord](store.Kind{Name: "audit", Only: "head", Unaudited: true})
+var storedHead = store.DeclareSingle[headRecord](store.Kind{Name: "audit", Only: "head", Unaudited: true, Unauthenticated: true})
 
 // loadHead returns ErrBroken, and still the row, for one that is damaged.
 func loadHead(ctx context.Context, s store.Reader) (doc store.Row[headRecord], h headRecord, err error) {
@@ -101,12 +101,8 @@ func NewSealer(o Options) *Sealer {
 	return &Sealer{Options: o, turn: make(chan struct{}, 1), keys: map[string]crypto.Signer{}}
 }
 
-// Start notes where the log ends before this process writes to it. Call it before any other use.
-func (s *Sealer) Start(ctx context.Context) error {
-	counts, err := s.Store.Counts(ctx)
-	s.inherited = counts.AuditEntries
-	return err
-}
+// Start takes the length that the log had before this process wrote to it. Call it before any other use.
+func (s *Sealer) Start(inherited uint64) { s.inherited = inherited }
 
 // Halted returns ErrBroken while no checkpoint is signed for that reason, and otherwise nil.
 func (s *Sealer) Halted() error {

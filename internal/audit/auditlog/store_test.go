@@ -2,6 +2,9 @@ package auditlog
 
 import (
 	"bytes"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -124,7 +127,7 @@ func TestTamperedRecords(t *testing.T) {
 			if err != nil {
 				return err
 			}
-			return table.Put([]byte("roster"), []byte("\x01\x00{}"))
+			return table.Put([]byte("roster"), []byte("\x01\x00\x00{}"))
 		},
 		"no-checkpoint": func(tx *bbolt.Tx) error { return bucket(tx, "tables").Bucket([]byte("audit")).Delete([]byte("head")) },
 	} {
@@ -203,4 +206,25 @@ func TestTwoNodesVerifyWhileWritesGoOn(t *testing.T) {
 		}
 	}
 	<-done
+}
+
+func TestTwoLiveCertificatesForOneMBUN(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	issue := func() store.Serial {
+		key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+		catest.Must(t, err)
+		c, err := r.CA.SignEpass(ctx, strings.Repeat("ab", 16), &key.PublicKey)
+		catest.Must(t, err)
+		catest.Must(t, r.CA.Commit(ctx, &store.Change{Certificates: []store.Certificate{c}, Audit: []audit.Entry{r.CA.IssueEntry(ctx, c)}}))
+		return c.Serial
+	}
+	first, _ := issue(), issue()
+	for _, step := range []struct {
+		reason ca.Reason
+		want   string
+	}{{ca.RemoveFromCRL, "two-live-certificates"}, {ca.CertificateHold, "two-live-certificates"}, {ca.Superseded, ""}} {
+		_, _, err := r.CA.SetStatus(ctx, first, step.reason)
+		catest.Must(t, err)
+		expect(t, step.want)(r.sealer.Verify(ctx, Trust{}, quiet))
+	}
 }

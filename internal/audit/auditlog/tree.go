@@ -76,7 +76,7 @@ func Each(ctx context.Context, s store.Reader, from, to uint64, visit func(index
 	return nil
 }
 
-var storedMarks = store.Declare[marksRecord](store.Kind{Name: "audit-marks", Unaudited: true})
+var storedMarks = store.Declare[marksRecord](store.Kind{Name: "audit-marks", Unaudited: true, Unauthenticated: true})
 
 type marksRecord struct {
 	Version int    `json:"version"`

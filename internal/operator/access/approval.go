@@ -2,6 +2,7 @@ package access
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -17,6 +18,8 @@ const (
 	// maxWaiting bounds one requester's waiting requests, so that nobody can use up the room of another.
 	maxWaiting = 20
 	idLength   = 20
+
+	codeUnknownRequest = "unknown-request"
 )
 
 // ErrApprovalRequired means that the request was put on record, and nothing else was done.
@@ -38,6 +41,8 @@ type Request struct {
 	// Lines are the daemon's account of what it does.
 	Lines     []string   `json:"lines"`
 	Approvals []Approval `json:"approvals"`
+	// Nonce tells it from the same request made again within the second.
+	Nonce string `json:"nonce,omitempty"`
 
 	// doc is named by what Digest covers but the time, so that the same command finds it.
 	doc store.Document
@@ -73,7 +78,7 @@ func (c Control) standing(ctx context.Context, r *Roster, request Request) (Stan
 }
 
 // requests returns those that wait, oldest first, and the documents of those that have lapsed.
-func (c Control) requests(ctx context.Context) (waiting []Request, lapsed []store.Document, err error) {
+func (c Control) requests(ctx context.Context, roster *Roster) (waiting []Request, lapsed []store.Document, err error) {
 	rows, err := requests.All(ctx, c.Store)
 	now := c.CA.Now()
 	for _, row := range rows {
@@ -83,7 +88,8 @@ func (c Control) requests(ctx context.Context) (waiting []Request, lapsed []stor
 			return nil, nil, err
 		}
 		// One from the future was made before the clock was put back, and would otherwise outlive its time.
-		if now.Before(r.Expires) && r.Created.Before(now.Add(time.Minute)) {
+		_, ended := roster.Ended[r.ID+r.Nonce]
+		if now.Before(r.Expires) && r.Created.Before(now.Add(time.Minute)) && !ended {
 			waiting = append(waiting, r)
 		} else {
 			lapsed = append(lapsed, r.doc)
@@ -110,7 +116,7 @@ func (c Control) Spend(ctx context.Context, who Caller, operation string, input 
 		if err != nil || roster.Quorum == 0 {
 			return err
 		}
-		waiting, lapsed, err := c.requests(ctx)
+		waiting, lapsed, err := c.requests(ctx, roster)
 		if err != nil {
 			return err
 		}
@@ -130,10 +136,26 @@ func (c Control) Spend(ctx context.Context, who Caller, operation string, input 
 		// Of several callers, one gets to remove the document. A crash after this costs the approvals, and no more.
 		used := c.entry(ctx, "approval.use", request)
 		used.Detail["approvers"] = strings.Join(s.Approvers, ",")
-		return c.Store.Write(ctx, &store.Edit{
-			RemoveDocuments: []store.Document{request.doc}, Unchanged: []store.Document{roster.doc}, Audit: []audit.Entry{used},
-		})
+		return c.end(ctx, roster, used, request)
 	})
+}
+
+// end removes a request, and lists it in the roster if more than one person has approved it. A writer of the database
+// could put the request back, to be used again, but not the roster from before.
+func (c Control) end(ctx context.Context, roster *Roster, entry audit.Entry, r Request) error {
+	edit := store.Edit{RemoveDocuments: []store.Document{r.doc}, Unchanged: []store.Document{roster.doc}, Audit: []audit.Entry{entry}}
+	if len(r.Approvals) > 1 {
+		ended := map[string]time.Time{r.ID + r.Nonce: r.Expires}
+		for id, expires := range roster.Ended {
+			if c.CA.Now().Sub(expires) < 24*time.Hour { // the margin is for a clock that is put back
+				ended[id] = expires
+			}
+		}
+		roster.Ended = ended
+		edit.Unchanged, edit.Documents = nil, []store.Document{roster.document()}
+		entry.Detail[audit.RosterDigest] = audit.Digest(edit.Documents[0].Value)
+	}
+	return c.Store.Write(ctx, &edit)
 }
 
 // open records a new request, which is also its requester's approval if that is an administrator.
@@ -144,7 +166,7 @@ func (c Control) open(ctx context.Context, who Caller, operation, name string, w
 	now := c.CA.Now()
 	r = Request{
 		Version: format, Digest: audit.Digest(fmt.Append(nil, name, " ", now.Unix())), Operation: operation, Requester: who.Actor,
-		Created: now, Expires: now.Add(c.Lifetime), Approvals: []Approval{}, doc: requests.New(name).Document,
+		Created: now, Expires: now.Add(c.Lifetime), Approvals: []Approval{}, Nonce: rand.Text(), doc: requests.New(name).Document,
 	}
 	if r.Lines, err = describe(); err != nil {
 		return r, err
@@ -174,7 +196,7 @@ func (c Control) Waiting(ctx context.Context) ([]Standing, error) {
 	if err != nil {
 		return nil, err
 	}
-	waiting, _, err := c.requests(ctx)
+	waiting, _, err := c.requests(ctx, roster)
 	all := make([]Standing, len(waiting))
 	for i, r := range waiting {
 		if all[i], err = c.standing(ctx, roster, r); err != nil {
@@ -193,7 +215,7 @@ func (c Control) Show(ctx context.Context, id string) (Standing, error) {
 	if i := slices.IndexFunc(all, func(s Standing) bool { return strings.EqualFold(s.ID, strings.TrimSpace(id)) }); i >= 0 {
 		return all[i], nil
 	}
-	return Standing{}, fault.New(fault.NotFound, "unknown-request", "no request %.40q is waiting: it was used or cancelled, or has expired", id).WithHint("see 'epassca approval list'")
+	return Standing{}, fault.New(fault.NotFound, codeUnknownRequest, "no request %.40q is waiting: it was used or cancelled, or has expired", id).WithHint("see 'epassca approval list'")
 }
 
 // Approve adds an administrator's approval.
@@ -225,20 +247,25 @@ func (c Control) Cancel(ctx context.Context, who Caller, id string) (s Standing,
 		} else if s.Requester != who.Actor && !who.Has(Administrator) {
 			return fault.New(fault.Denied, "not-requester", "only an administrator may cancel the request of another")
 		}
-		return c.Store.Write(ctx, &store.Edit{RemoveDocuments: []store.Document{s.doc}, Audit: []audit.Entry{c.entry(ctx, "approval.cancel", s.Request)}})
+		roster, err := c.Roster(ctx)
+		if err != nil {
+			return err
+		}
+		return c.end(ctx, roster, c.entry(ctx, "approval.cancel", s.Request), s.Request)
 	})
 	return s, err
 }
 
-// CancelAll forgets every request. After a restore, any of them may have been used already.
+// CancelAll forgets every request that waits. After a restore, any of them may have been used already.
 func (c Control) CancelAll(ctx context.Context) error {
-	waiting, lapsed, err := c.requests(ctx)
-	if err != nil || len(waiting)+len(lapsed) == 0 {
+	waiting, err := c.Waiting(ctx)
+	if err != nil {
 		return err
 	}
-	change := store.Edit{RemoveDocuments: lapsed}
-	for _, r := range waiting {
-		change.RemoveDocuments, change.Audit = append(change.RemoveDocuments, r.doc), append(change.Audit, c.entry(ctx, "approval.cancel", r))
+	for _, s := range waiting {
+		if _, err := c.Cancel(ctx, Caller{Actor: s.Requester}, s.ID); err != nil && fault.Code(err) != codeUnknownRequest { // it may lapse meanwhile
+			return err
+		}
 	}
-	return c.Store.Write(ctx, &change)
+	return nil
 }

@@ -49,7 +49,7 @@ type Operator struct {
 	Enrolment string `json:"enrolment"`
 }
 
-var storedRoster = store.DeclareSingle[Roster](store.Kind{Name: audit.RosterKind, Only: audit.RosterName})
+var storedRoster = store.DeclareSingle[Roster](store.Kind{Name: audit.RosterKind, Only: audit.RosterName, Witnessed: true})
 
 // Roster is one document, so that the quorum and those who make it up are checked against each other at one stroke.
 type Roster struct {
@@ -57,6 +57,8 @@ type Roster struct {
 	Operators []Operator `json:"operators"`
 	// Quorum is how many administrators have to approve, or 0.
 	Quorum int `json:"quorum"`
+	// Ended holds the requests that had their approvals and must not come back, and when each would have lapsed.
+	Ended map[string]time.Time `json:"ended,omitempty"`
 
 	doc store.Document
 }

@@ -205,3 +205,19 @@ func TestTheQuorumStaysInReach(t *testing.T) {
 	renewAll()
 	b.ask("ca/rollover-issuing", Signing{}, b.one, b.two)
 }
+
+// A restore does this, and must not fail on a request that has lapsed since its backup.
+func TestCancelAllWithALapsedRequest(t *testing.T) {
+	r := newRig(t)
+	one := r.add("one", access.Administrator)
+	r.add("two", access.Administrator)
+	r.must(r.try(r.socket, "quorum/set", Quorum{2, true}))
+	for _, wait := range []time.Duration{48 * time.Hour, 0} {
+		r.want("approval-required", r.try(one.Client, "quorum/set", Quorum{}))
+		r.Advance(wait)
+		r.must(r.backend.access().CancelAll(t.Context()))
+		if waiting, err := r.backend.access().Waiting(t.Context()); err != nil || len(waiting) > 0 {
+			t.Errorf("%v are left: %v", waiting, err)
+		}
+	}
+}

@@ -31,7 +31,7 @@ var (
 	bCRLBodies = []byte("crl-bodies")   // name → a bucket of its own, so that no neighbour's write copies it
 	bAccounts  = []byte("accounts")     // key → version | MBUNs | sealed
 	bHolders   = []byte("holders")      // MBUN | 0 → account's key, and MBUN | 1 | certificate's sequence → nothing
-	bTables    = []byte("tables")       // kind → a bucket of name → version | expiry | value
+	bTables    = []byte("tables")       // kind → a bucket of name → version | expiry | tag | value
 	bAudit     = []byte("audit")        // index → JSON
 
 	kFormat    = []byte("format")

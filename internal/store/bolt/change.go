@@ -118,10 +118,20 @@ func apply(tx *bbolt.Tx, c *store.Change, entries [][]byte) error {
 	for _, crl := range c.CRLs {
 		w.crl(crl.CRL)
 	}
-	for _, a := range slices.Concat(c.RemoveAccounts, c.Accounts) {
+	for _, a := range c.RemoveAccounts {
 		w.removeAccount(a.Key)
 	}
+	// Most writes keep an account's MBUNs, and so need not rewrite a page of their index.
+	var moved []store.Account
 	for _, a := range c.Accounts {
+		if old := tx.Bucket(bAccounts).Get(a.Key); old != nil && slices.Equal(decodeAccount(a.Key, old).MBUNs, a.MBUNs) {
+			w.put(bAccounts, a.Key, encodeAccount(a))
+		} else {
+			w.removeAccount(a.Key)
+			moved = append(moved, a)
+		}
+	}
+	for _, a := range moved {
 		w.addAccount(a)
 	}
 	for _, d := range c.Documents {
@@ -148,7 +158,7 @@ func (w *writer) audit(entry []byte) { w.put(bAudit, u64(w.next(bAudit)-1), entr
 func (w *writer) document(d store.Document) {
 	table, err := w.tx.Bucket(bTables).CreateBucketIfNotExists([]byte(d.Kind))
 	if err == nil {
-		err = table.Put([]byte(d.Name), append(record{}.number(d.Version).time(d.Expires), d.Value...))
+		err = table.Put([]byte(d.Name), append(record{}.number(d.Version).time(d.Expires).text(string(d.Tag)), d.Value...))
 	}
 	w.note(err)
 }

@@ -106,7 +106,7 @@ func decodeAccount(key []byte, f fields) store.Account {
 }
 
 func decodeDocument(kind, name string, f fields) store.Document {
-	return store.Document{Kind: kind, Name: name, Version: f.number(), Expires: f.time(), Value: f.rest()}
+	return store.Document{Kind: kind, Name: name, Version: f.number(), Expires: f.time(), Tag: append([]byte(nil), f.text()...), Value: f.rest()}
 }
 
 // versionOf returns the version that an account or document starts with, and 0 for an absent one.

@@ -36,7 +36,7 @@ func Lead(ctx context.Context, s store.Shared, name string, fit func() bool, lea
 const lockPatience = 30 * time.Second
 
 // fences has a row for each lock, of which only the version matters.
-var fences = store.Declare[struct{}](store.Kind{Name: "fence", Unaudited: true})
+var fences = store.Declare[struct{}](store.Kind{Name: "fence", Unaudited: true, Unauthenticated: true})
 
 type fenceKey struct{}
 

@@ -43,6 +43,7 @@ type step struct {
 	Version uint64 `json:"version,omitempty"`
 	Busy    bool   `json:"busy,omitempty"`
 
+	Tag       []byte     `json:"tag,omitempty"`
 	Data      []byte     `json:"data,omitempty"`
 	At        *int64     `json:"at,omitempty"`
 	NotAfter  *int64     `json:"not_after,omitempty"`
@@ -152,7 +153,7 @@ func writes(c, next *store.Change, bodies []string) (steps []step, _ error) {
 		return kind.Busy
 	}
 	for _, d := range next.Documents {
-		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Version: d.Version, At: seconds(d.Expires), Data: d.Value, Busy: busy(d)})
+		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Version: d.Version, At: seconds(d.Expires), Data: d.Value, Tag: d.Tag, Busy: busy(d)})
 	}
 	for _, d := range c.RemoveDocuments {
 		add(step{Op: "remove-document", Kind: d.Kind, Name: d.Name, Busy: busy(d)})

@@ -95,7 +95,7 @@ func (s *Store) Export(ctx context.Context) iter.Seq2[store.Record, error] {
 
 // importColumns lists the tables so that each comes after those that it refers to.
 var importColumns = [][2]string{
-	{"documents", "kind, name, version, expires, value"},
+	{"documents", "kind, name, version, expires, value, tag"},
 	{"certificates", statusColumns + ", profile, mbun, issued_at, der, place"},
 	{"status_log", statusColumns},
 	{"crls", "name, number, body, details"},
@@ -184,7 +184,7 @@ func statusValues(s store.Status) []any {
 func (in *importer) add(r store.Record) error {
 	switch r := r.(type) {
 	case store.Document:
-		in.row("documents", r.Kind, r.Name, r.Version, moment(r.Expires), blob(r.Value))
+		in.row("documents", r.Kind, r.Name, r.Version, moment(r.Expires), blob(r.Value), r.Tag)
 	case store.Certificate:
 		if in.counts.Certificates++; r.Revoked() {
 			in.counts.Revoked++

@@ -48,7 +48,7 @@ func (s *Store) upgrade(ctx context.Context, progress store.Upgrading) error {
 		var at state
 		var done, total int
 		err := s.transact(ctx, func(ctx context.Context, tx pgx.Tx) (err error) {
-			if at, err = checkState(ctx, tx); err != nil || at.readOnly {
+			if at, err = checkState(ctx, tx, progress != nil); err != nil || at.readOnly {
 				return err
 			}
 			if at.current() {
@@ -64,14 +64,12 @@ func (s *Store) upgrade(ctx context.Context, progress store.Upgrading) error {
 		if !at.stepping {
 			at.format++
 		}
-		if progress != nil {
-			progress(at.format, done, total)
-		}
+		progress(at.format, done, total)
 	}
 }
 
 // checkState refuses a database that cannot be used. If that needs a migration, the transaction then has lockSchema.
-func checkState(ctx context.Context, tx pgx.Tx) (at state, _ error) {
+func checkState(ctx context.Context, tx pgx.Tx, mayUpgrade bool) (at state, _ error) {
 	if found, err := isAppliance(ctx, tx); err != nil {
 		return at, err
 	} else if !found {
@@ -79,7 +77,7 @@ func checkState(ctx context.Context, tx pgx.Tx) (at state, _ error) {
 			WithHint("check database.url; the appliance does not start without its records")
 	}
 	at, err := readState(ctx, tx)
-	if err == nil && at.format <= format && !at.current() && !at.readOnly {
+	if err == nil && at.format <= format && !at.current() && mayUpgrade && !at.readOnly {
 		if _, err = tx.Exec(ctx, lockSchema); err == nil {
 			at, err = readState(ctx, tx) // another node may have been first
 		}
@@ -92,9 +90,9 @@ func checkState(ctx context.Context, tx pgx.Tx) (at state, _ error) {
 	case !at.finished:
 		return at, fault.New(fault.Invalid, "database-unfinished", "the init, restore or move that was filling the database did not finish").
 			WithHint("run that command again")
-	case at.readOnly && !at.current():
-		return at, fault.New(fault.Invalid, "format-too-old", "the database has not reached format %d, and this role cannot bring it there", format).
-			WithHint("upgrade a full node first, and wait until it is ready")
+	case !at.current() && (at.readOnly || !mayUpgrade):
+		return at, fault.New(fault.Invalid, "format-too-old", "the database has not reached format %d, and only a full node that starts brings it there", format).
+			WithHint("run 'epassca serve' on a full node first, after which no older node can write; until then, use the older epassca")
 	}
 	return at, nil
 }

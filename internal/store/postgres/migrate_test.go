@@ -35,12 +35,13 @@ func TestMigrationIsSharedAndGoesOnAfterAnInterruption(t *testing.T) {
 	}))
 	role, url := server.NewRole(t, o.URL)
 	must(t, first.GrantStatus(ctx, role))
-	limited := Options{URL: url, Password: o.Password}
+	limited := Options{URL: url, Password: o.Password, Upgrade: func(int, int, int) {}}
+	code(t, second(Open(ctx, o)), "format-too-old")
 	code(t, second(Open(ctx, limited)), "format-too-old")
 
 	interrupted, cancel := context.WithCancel(ctx)
 	var reports [][3]int
-	o.Progress = func(format, done, total int) {
+	o.Upgrade = func(format, done, total int) {
 		if reports = append(reports, [3]int{format, done, total}); done > 1 {
 			cancel()
 		}
@@ -51,7 +52,7 @@ func TestMigrationIsSharedAndGoesOnAfterAnInterruption(t *testing.T) {
 	}
 	code(t, second(Open(ctx, limited)), "format-too-old")
 
-	o.Progress = nil
+	o.Upgrade = func(int, int, int) {}
 	var wg sync.WaitGroup
 	for range 3 {
 		wg.Go(func() {

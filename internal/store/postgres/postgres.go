@@ -57,8 +57,8 @@ type Options struct {
 	// Claim, for Create, leaves the database unfinished: see Finish. Until it is disowned, a Create with the same
 	// claim starts it afresh.
 	Claim string
-	// Progress hears of the migrations that Open runs. It may be nil.
-	Progress store.Upgrading
+	// Upgrade hears of the migrations that Open runs. Without it, Open refuses a database of an earlier format.
+	Upgrade store.Upgrading
 }
 
 // The errors of opening a database, and of using it with too few rights.
@@ -100,10 +100,10 @@ func Create(ctx context.Context, o Options) (*Store, error) {
 	})
 }
 
-// Open opens a store and brings its tables up to date. It never creates one: an empty store in place of a lost one
-// would forget every revocation. Under a role from GrantStatus it writes nothing.
+// Open opens a store. It never creates one: an empty store in place of a lost one would forget every revocation.
+// Under a role from GrantStatus it writes nothing.
 func Open(ctx context.Context, o Options) (*Store, error) {
-	return open(o, func(s *Store) error { return s.upgrade(ctx, o.Progress) })
+	return open(o, func(s *Store) error { return s.upgrade(ctx, o.Upgrade) })
 }
 
 func open(o Options, prepare func(*Store) error) (*Store, error) {

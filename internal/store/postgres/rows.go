@@ -78,8 +78,8 @@ var (
 	accounts = tableOf("SELECT key, version, nullif(mbuns, '{}'), sealed FROM accounts", func(a *store.Account) []any {
 		return []any{&a.Key, &a.Version, &a.MBUNs, &a.Sealed}
 	})
-	documents = tableOf("SELECT kind, name, version, expires, value FROM documents", func(d *store.Document) []any {
-		return []any{&d.Kind, &d.Name, &d.Version, (*moment)(&d.Expires), &d.Value}
+	documents = tableOf("SELECT kind, name, version, expires, value, tag FROM documents", func(d *store.Document) []any {
+		return []any{&d.Kind, &d.Name, &d.Version, (*moment)(&d.Expires), &d.Value, &d.Tag}
 	})
 	auditLog = tableOf("SELECT index, entry FROM audit", func(r *store.AuditRecord) []any { return []any{&r.Index, (*[]byte)(&r.Entry)} })
 	counts   = tableOf("SELECT certificates, revoked, accounts, audit_entries FROM heads", func(c *store.Counts) []any {

@@ -19,7 +19,7 @@ const patience = time.Minute
 // RunShared tests store.Shared with two handles on each database that create makes.
 func RunShared(t *testing.T, create func(*testing.T) Opener) {
 	for name, test := range map[string]func(a, b suite){
-		"OneWinner": oneWinnerOfTwo, "OneOrder": oneOrder, "Heads": heads, "Hold": hold,
+		"OneWinner": oneWinnerOfTwo, "OneOrder": oneOrder, "Heads": heads, "Hold": hold, "Restricted": restricted,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -118,6 +118,15 @@ func heads(a, b suite) {
 			case <-time.After(patience):
 				b.Fatal("no notification came")
 			}
+		}
+	}
+}
+
+func restricted(a, _ suite) {
+	narrow := store.Restrict(a.Backend)
+	for _, part := range []any{narrow, narrow.Shared()} {
+		if _, ok := part.(store.Backend); ok {
+			a.Errorf("%T leads back to the backend", part)
 		}
 	}
 }

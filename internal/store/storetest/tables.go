@@ -24,7 +24,7 @@ var (
 // OfEveryKind returns a new document of each kind that the test's binary declares. Those that can expire have.
 func OfEveryKind() (docs []store.Document) {
 	for _, kind := range store.Kinds() {
-		d := store.Document{Kind: kind.Name, Name: cmp.Or(kind.Only, "é/1"), Value: []byte("\xff\x00<")}
+		d := store.Document{Kind: kind.Name, Name: cmp.Or(kind.Only, "é/1"), Value: []byte("\xff\x00<"), Tag: []byte("\xfe\x00")}
 		if kind.Expires {
 			d.Expires = Epoch
 		}

@@ -5,52 +5,65 @@ import (
 	"fmt"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/epassca/epassca/internal/testkit/pgtest"
 )
 
-// earlier is an appliance that the first release made and used.
-type earlier struct {
+// staffed is an appliance with an operators' listener.
+type staffed struct {
 	*Appliance
 	admin string
 }
 
-func (a earlier) holder(verb, username string, more ...string) []string {
-	return append([]string{"holder", verb, "--url", a.EpassURL, "--ca", "ca/root.pem", "--secrets", "secrets.json", "--username", username}, more...)
+func newStaff(t *testing.T, a *Appliance) staffed {
+	address := "127.0.0.1:" + FreePort(t)
+	a.Configure("admin", fmt.Sprintf("listen = %q", address))
+	return staffed{a, "https://" + address}
 }
 
-func (a earlier) as(operator string, args ...string) []string {
-	return append(args, "--admin-url", a.admin, "--admin-ca", "ca/root.pem", "--admin-cert", operator+".pem", "--admin-key", operator+".key")
-}
-
-// useFirstRelease leaves an account, a lockout, a spent ticket, and a request that has all its approvals.
-func useFirstRelease(t *testing.T, blank *Appliance, initArgs ...string) earlier {
-	a := earlier{blank, "https://127.0.0.1:" + FreePort(t)}
-	a.Program = FirstRelease(t)
-	a.Init(append(initArgs, "--softhsm")...)
-	a.Configure("epass", "login_tries = 1", `login_lockout = "1h"`)
-	a.Configure("admin", fmt.Sprintf("listen = %q", strings.TrimPrefix(a.admin, "https://")))
-	a.Start()
-	a.Run("program", "keygen", "--out", "tax")
-	a.Run("program", "add", "tax", "--from", "tax", "--origin", "https://tax.example")
-	a.Write("secrets.json", []byte(`{"password": "paddle orchard violet drum"}`))
-	a.Write("ticket", []byte(a.Run("program", "ticket", "--from", "tax", "--lifetime", "9m")))
-	a.Run(a.holder("register", "maple", "--ticket-file", "ticket")...)
-	a.refused(1, "is wrong", a.holder("login", "nobody")...)
+func (a staffed) addAdministrators() {
 	for _, name := range []string{"one", "two"} {
 		a.MustTool("openssl", "req", "-new", "-newkey", "ed25519", "-nodes", "-keyout", name+".key", "-subj", "/CN=x", "-out", name+".csr")
 		a.Run("operator", "add", name, "--role", "administrator", "--csr", name+".csr", "--out", name+".pem")
 	}
+}
+
+// request has the first administrator ask for something that needs the second, and returns the request's id.
+func (a staffed) request(args ...string) string {
+	return regexp.MustCompile(`[0-9a-f]{20}`).FindString(a.refused(1, "1 of the 2 approvals", a.as("one", args...)...).Stderr)
+}
+
+func (a staffed) holder(verb, username string, more ...string) []string {
+	return append([]string{"holder", verb, "--url", a.EpassURL, "--ca", "ca/root.pem", "--secrets", "secrets.json", "--username", username}, more...)
+}
+
+func (a staffed) as(operator string, args ...string) []string {
+	return append(slices.Clone(args), "--admin-url", a.admin, "--admin-ca", "ca/root.pem", "--admin-cert", operator+".pem", "--admin-key", operator+".key")
+}
+
+// useFirstRelease leaves an account, a lockout, a spent ticket, and a request that has all its approvals.
+func useFirstRelease(t *testing.T, blank *Appliance, initArgs ...string) staffed {
+	blank.Program = FirstRelease(t)
+	blank.Init(append(initArgs, "--softhsm")...)
+	a := newStaff(t, blank)
+	a.Configure("epass", "login_tries = 1", `login_lockout = "1h"`)
+	a.Start()
+	a.addProgram()
+	a.Write("secrets.json", []byte(`{"password": "paddle orchard violet drum"}`))
+	a.Write("ticket", []byte(a.Run("program", "ticket", "--from", "tax", "--lifetime", "9m")))
+	a.Run(a.holder("register", "maple", "--ticket-file", "ticket")...)
+	a.refused(1, "is wrong", a.holder("login", "nobody")...)
+	a.addAdministrators()
 	a.Run("operator", "quorum", "2", "--no-spare")
-	waiting := a.refused(1, "1 of the 2 approvals", a.as("one", "operator", "quorum", "0")...)
-	a.Run(a.as("two", "approval", "approve", regexp.MustCompile(`[0-9a-f]{20}`).FindString(waiting.Stderr))...)
+	a.Run(a.as("two", "approval", "approve", a.request("operator", "quorum", "0"))...)
 	return a
 }
 
 // checkUpgraded uses the first release's commands, which have to go on working.
-func (a earlier) checkUpgraded() {
+func (a staffed) checkUpgraded() {
 	a.Program = FirstRelease(a.t)
 	a.Run(a.holder("login", "maple")...)
 	a.refused(1, "locked after too many", a.holder("login", "nobody")...)
@@ -89,10 +102,12 @@ func TestUpgradeOfARunningCluster(t *testing.T) {
 		return p
 	}
 	oldEdge := startEdge(a.Program)
-	edge.refused(1, "upgrade a full node first", "serve", "--status-only", "--dir", a.copyOf(edge))
+	edge.refused(1, "on a full node first", "serve", "--status-only", "--dir", a.copyOf(edge))
 
 	next := a.Node()
 	next.edit(strings.TrimPrefix(a.admin, "https://"), "127.0.0.1:"+FreePort(t))
+	next.refused(1, "on a full node first", "database", "grant-status", role)
+	next.refused(1, "on a full node first", "audit", "verify")
 	next.Start()
 
 	// The older full node says why it is of no more use, and cannot come back.
@@ -124,7 +139,7 @@ func TestUpgradeOfARunningCluster(t *testing.T) {
 }
 
 // copyOf returns a second directory like other's, which its running daemon has not locked.
-func (a earlier) copyOf(other *Appliance) string {
+func (a staffed) copyOf(other *Appliance) string {
 	a.MustTool("cp", "-a", other.Dir, a.Path("copy"))
 	return a.Path("copy")
 }

@@ -1,6 +1,6 @@
 -- Spent tickets and guards become documents, and the node chooses each record's version. What a status-only node reads
 -- stays as it was, so one of the earlier release goes on answering.
-ALTER TABLE documents ADD expires timestamptz;
+ALTER TABLE documents ADD expires timestamptz, ADD tag bytea;
 CREATE INDEX documents_by_expiry ON documents (expires) WHERE expires IS NOT NULL;
 
 CREATE TABLE upgrade AS
@@ -119,8 +119,9 @@ BEGIN
             ON CONFLICT (name) DO UPDATE SET number = excluded.number, body = excluded.body, details = excluded.details;
             h.crls := h.crls + 1;
         WHEN 'document' THEN
-            INSERT INTO documents VALUES (s ->> 'kind', s ->> 'name', (s -> 'version')::bigint, data, at)
-            ON CONFLICT (kind, name) DO UPDATE SET version = excluded.version, value = excluded.value, expires = excluded.expires;
+            INSERT INTO documents VALUES (s ->> 'kind', s ->> 'name', (s -> 'version')::bigint, data, at, decode(s ->> 'tag', 'base64'))
+            ON CONFLICT (kind, name) DO UPDATE SET version = excluded.version, value = excluded.value, expires = excluded.expires,
+                tag = excluded.tag;
             h.documents := h.documents + (NOT s ? 'busy')::integer;
         WHEN 'remove-document' THEN
             DELETE FROM documents WHERE kind = s ->> 'kind' AND name = s ->> 'name';
