@@ -2,6 +2,7 @@ package admin
 
 import (
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -89,20 +90,21 @@ func programSettingsFlags(cmd *cobra.Command, s *epass.ProgramSettings) {
 	cmd.Flags().StringVar(&s.NameEnglish, "name-en", "", "the `name` that holders see in English")
 	cmd.Flags().StringVar(&s.NameFrench, "name-fr", "", "the `name` that holders see in French")
 	cmd.Flags().BoolVar(&s.RecoveryTickets, "recovery-tickets", false, "permit tickets that name the MBUN of a holder who has forgotten the username")
+	cmd.Flags().IntVar(&s.DailyQuota, "daily-quota", 0, "the `number` of epasses that its tickets may make in a day, in UTC; 0 for no limit")
 }
 
 func programSetCommand(a *app) *cobra.Command {
 	var s epass.ProgramSettings
 	cmd := &cobra.Command{
 		Use:   "set NAME",
-		Short: "Change a program's display names or its permission",
+		Short: "Change a program's display names, its permission or its quota",
 		Example: `  epassca program set tax --name-fr "Impôts"
   epassca program set tax --recovery-tickets=false`,
 		Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeProgram,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			p, err := call(cmd.Context(), a, adminapi.ProgramSet, adminapi.ProgramSetRequest{
 				Name: args[0], NameEnglish: ifGiven(cmd, "name-en", &s.NameEnglish), NameFrench: ifGiven(cmd, "name-fr", &s.NameFrench),
-				RecoveryTickets: ifGiven(cmd, "recovery-tickets", &s.RecoveryTickets),
+				RecoveryTickets: ifGiven(cmd, "recovery-tickets", &s.RecoveryTickets), DailyQuota: ifGiven(cmd, "daily-quota", &s.DailyQuota),
 			})
 			if err != nil {
 				return err
@@ -111,7 +113,7 @@ func programSetCommand(a *app) *cobra.Command {
 		},
 	}
 	programSettingsFlags(cmd, &s)
-	cmd.MarkFlagsOneRequired("name-en", "name-fr", "recovery-tickets")
+	cmd.MarkFlagsOneRequired("name-en", "name-fr", "recovery-tickets", "daily-quota")
 	return cmd
 }
 
@@ -149,9 +151,9 @@ func programListCommand(a *app) *cobra.Command {
 				list[i] = describeProgram(p)
 			}
 			return a.report(map[string]any{"programs": list}, func(p *page) {
-				p.row("NAME", "STATE", "ORIGIN", "KEYS UNTIL", "RECOVERY TICKETS")
+				p.row("NAME", "STATE", "ORIGIN", "KEYS UNTIL", "RECOVERY TICKETS", "DAILY QUOTA")
 				for _, r := range list {
-					p.row(r.Name, r.state(), r.Origin, dateOf(r.NotAfter), r.permission())
+					p.row(r.Name, r.state(), r.Origin, dateOf(r.NotAfter), r.permission(), r.quota())
 				}
 			})
 		},
@@ -187,6 +189,13 @@ func (r programReport) permission() string {
 	return map[bool]string{true: "yes", false: "no"}[r.RecoveryTickets]
 }
 
+func (r programReport) quota() string {
+	if r.DailyQuota == 0 {
+		return "none"
+	}
+	return strconv.Itoa(r.DailyQuota)
+}
+
 func (a *app) reportProgram(program epass.Program, headline string) error {
 	r := describeProgram(program)
 	return a.report(r, func(p *page) {
@@ -199,6 +208,7 @@ func (a *app) reportProgram(program epass.Program, headline string) error {
 		p.row("in English", r.NameEnglish)
 		p.row("in French", r.NameFrench)
 		p.row("recovery tickets", r.permission())
+		p.row("daily quota", r.quota())
 		p.row("keys until", dateOf(r.NotAfter))
 	})
 }

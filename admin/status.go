@@ -88,7 +88,13 @@ func printHealth(p *page, h adminapi.Health) {
 func printRecords(p *page, h adminapi.Health) {
 	p.row("certificates", fmt.Sprintf("%d issued, %d revoked or on hold", h.Counts.Certificates, h.Counts.Revoked))
 	p.row("accounts", h.Counts.Accounts)
-	p.row("programs", h.Programs)
+	programs, busiest := fmt.Sprint(h.Programs), uint64(0)
+	for _, name := range slices.Sorted(maps.Keys(h.Minting)) {
+		if n := h.Minting[name].Registrations; n > busiest {
+			programs, busiest = fmt.Sprintf("%d; the busiest, %s, has made about %d epasses since this node started", h.Programs, name, n), n
+		}
+	}
+	p.row("programs", programs)
 	crls := fmt.Sprintf("%d, all valid until at least %s", h.CRLs, timeOf(h.NextUpdate))
 	if !h.NextUpdate.IsZero() && h.NextUpdate.Before(time.Now()) {
 		crls = fmt.Sprintf("%d, of which the first LAPSED at %s", h.CRLs, timeOf(h.NextUpdate))

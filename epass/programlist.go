@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
@@ -64,6 +65,8 @@ func (c *programCache) forget(e ca.Event) {
 type publicList struct {
 	httpcache.JSON
 	made time.Time
+	// anyQuota is set if some program has one.
+	anyQuota bool
 }
 
 func (c *programCache) parsed(doc store.Document) (*program, error) {
@@ -160,7 +163,7 @@ func (s *Service) publicList(ctx context.Context) (*publicList, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &publicList{JSON: httpcache.NewJSON(body), made: now}
+	l := &publicList{JSON: httpcache.NewJSON(body), made: now, anyQuota: slices.ContainsFunc(all, func(p *program) bool { return p.DailyQuota > 0 })}
 	s.programs.list = l
 	return l, nil
 }

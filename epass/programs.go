@@ -35,6 +35,8 @@ type ProgramSettings struct {
 	NameFrench  string `json:"name_fr"`
 	// RecoveryTickets permits the program to name the MBUN of a holder who has forgotten the username.
 	RecoveryTickets bool `json:"recovery_tickets"`
+	// DailyQuota is how many epasses its tickets may make in a day, in UTC. 0 means no limit.
+	DailyQuota int `json:"daily_quota,omitempty"`
 }
 
 // Program is an entry of the registry.
@@ -66,6 +68,9 @@ func (p *ProgramSettings) normalize() (err error) {
 	}
 	if p.Origin, err = holderapi.ParseOrigin(p.Origin); err != nil {
 		return err
+	}
+	if p.DailyQuota < 0 || p.DailyQuota > maxQuota {
+		return fault.New(fault.Invalid, "bad-quota", "a daily quota is from 1 to %d, or 0 for none", maxQuota)
 	}
 	english, french := strings.TrimSpace(p.NameEnglish), strings.TrimSpace(p.NameFrench)
 	p.NameEnglish, p.NameFrench = cmp.Or(english, french, p.Name), cmp.Or(french, english, p.Name)
@@ -152,6 +157,7 @@ func (s *Service) editProgram(ctx context.Context, name, action string, edit fun
 		change.Documents = append(change.Documents, doc.With(programRecord{Format: format, Program: *p}))
 		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), action, audit.Detail{
 			"name": name, "origin": p.Origin, "recovery_tickets": strconv.FormatBool(p.RecoveryTickets),
+			"daily_quota": strconv.Itoa(p.DailyQuota),
 		}))
 		if err := s.ca.Commit(ctx, &change); err != nil {
 			return err

@@ -44,10 +44,12 @@ func (s *Service) register(ctx context.Context, r *holderapi.RegisterRequest, si
 			return err
 		}
 		session.Epasses = []epassRecord{{MBUN: newMBUN()}}
-		if err := s.certify(ctx, session, change, pub, r.Wallet); err != nil {
-			return err
-		}
-		return s.save(ctx, session, change, "account.register", audit.Detail{})
+		return s.withinQuota(ctx, change, func() error {
+			if err := s.certify(ctx, session, change, pub, r.Wallet); err != nil {
+				return err
+			}
+			return s.save(ctx, session, change, "account.register", audit.Detail{})
+		})
 	})
 	if refused(err) {
 		return s.repeatOf(ctx, user, sig.digest, err)

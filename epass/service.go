@@ -5,11 +5,13 @@
 package epass
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/serve/ratelimit"
@@ -27,6 +29,8 @@ type Options struct {
 	// BackedUp returns how many audit entries the latest backup holds, or 0 if there is none. Without it, no retired
 	// key is destroyed.
 	BackedUp func(context.Context) (uint64, error)
+	// Tally, if set, counts the registrations.
+	Tally *tally.Tally
 	// Log defaults to no log.
 	Log *slog.Logger
 }
@@ -44,6 +48,8 @@ type Service struct {
 
 	repo     *repository
 	programs programCache
+	quotas   quotas
+	tally    *tally.Tally
 	clients  *ratelimit.Limiter
 	limits   *route.Limits
 	turns    turns
@@ -58,7 +64,7 @@ func Open(ctx context.Context, o Options) (*Service, error) {
 	proxies := ratelimit.Trust(o.Config.Epass.TrustedProxies)
 	s := &Service{
 		cfg: o.Config.Epass, audience: o.Config.Epass.URL.String(), store: o.Store, ca: o.CA, log: o.Log, backedUp: o.BackedUp,
-		keyKind: o.Config.Repository.Algorithm, repo: repo,
+		keyKind: o.Config.Repository.Algorithm, repo: repo, tally: cmp.Or(o.Tally, new(tally.Tally)),
 		clients: ratelimit.New(o.Config.Epass.RateLimit, o.Config.Epass.RateBurst, proxies),
 		limits:  &route.Limits{Body: holderapi.MaxRequestSize, Working: maxWorking},
 	}

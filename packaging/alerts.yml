@@ -86,6 +86,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A program's certificates end within 60 days. 'epassca status' names it."
+      - alert: EpasscaProgramQuotaReached
+        expr: max by (program) (epassca_program_quota_reached) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The program {{ $labels.program }} has reached its daily quota, and people are being turned away."
+      - alert: EpasscaProgramMintingUnusually
+        expr: >-
+          sum by (program) (increase(epassca_program_registrations_total[1d]))
+          > 500 + 3 * sum by (program) (increase(epassca_program_registrations_total[7d] offset 1d) or 0 * epassca_program_registrations_total) / 7
+        labels: {severity: warning}
+        annotations:
+          summary: "The program {{ $labels.program }} has made over three times its usual number of epasses in a day."
       - alert: EpasscaCrossCertificateExpiring
         expr: epassca_cross_expiry_timestamp_seconds - time() < 90 * 86400
         for: 1h

@@ -65,7 +65,7 @@ func (a *Appliance) fullNode(ctx context.Context) (_ *node, err error) {
 		return nil, err
 	}
 	b.Epass, err = epass.Open(ctx, epass.Options{
-		Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log, BackedUp: backup.Extent(a.Store),
+		Config: a.Config, Store: a.Store, Token: a.Token, CA: a.CA, Log: a.log, BackedUp: backup.Extent(a.Store), Tally: &b.Tally,
 	})
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package faults
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/testkit/e2e"
 )
 
@@ -32,7 +34,7 @@ func TestMetrics(t *testing.T) {
 	r.MustTool("openssl", strings.Fields("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -subj /O=Partner/CN=Root -out partner.pem")...)
 	r.Run("cross", "issue", "--agreement", r.Write("partner.toml", []byte(agreement)), "--partner", "partner.pem", "--out", "cross.pem")
 	for _, line := range []string{
-		"epassca_ready 1", "epassca_token_up 1", "epassca_accounts 1", "epassca_certificates_revoked 1", "epassca_crls_behind 0",
+		"epassca_ready 1", "epassca_token_up 1", "epassca_accounts 0", `epassca_program_registrations_total{program="tax"} 0`, "epassca_crls_behind 0",
 		`epassca_ocsp_responses_total{result="fresh"} 1`, `epassca_ocsp_responses_total{result="cacheable"} 2`,
 		`epassca_ocsp_responses_total{result="malformed"} 1`, `epassca_epass_responses_total{code="200"} 1`,
 	} {
@@ -42,10 +44,20 @@ func TestMetrics(t *testing.T) {
 	must(t, err)
 	scraped := string(body)
 	for _, label := range regexp.MustCompile(`[{,](\w+)="`).FindAllStringSubmatch(scraped, -1) {
-		if !slices.Contains([]string{"ca", "offline", "result", "code", "quantile", "version"}, label[1]) {
+		if !slices.Contains([]string{"ca", "offline", "result", "code", "program", "quantile", "version"}, label[1]) {
 			t.Errorf("the label %s is new: make sure that it says nothing of a holder", label[1])
 		}
 	}
+
+	r.Run("program", "set", "tax", "--daily-quota", "1")
+	e2e.Eventually(t, func() error { // a second is refused, unless midnight came between them
+		if _, err := r.send(newHolder().Register(r.ticket())); fault.Code(err) != "program-quota" {
+			return fmt.Errorf("past the quota: %w", err)
+		}
+		return nil
+	})
+	r.awaitMetric(`epassca_program_quota_reached{program="tax"} 1`)
+	expect(t, "status warns", strings.Contains(r.Run("status"), "tax has reached its daily quota"), true)
 
 	// The alerts use only metrics that exist, and the manual lists exactly those.
 	names := func(text string) []string {

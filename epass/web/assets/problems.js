@@ -63,6 +63,10 @@ const problems = {
   "bad-ticket": both("The link that brought you here is damaged, or is not accepted.", "Le lien que vous avez suivi est endommagé ou n’est pas accepté."),
   "bad-request": both("The request is damaged, or does not come from the service that it names.", "La demande est endommagée ou ne provient pas du service qu’elle désigne."),
   "unknown-program": both("The link does not come from a service that we know.", "Le lien ne provient pas d’un service que nous connaissons."),
+  "program-quota": both(
+    "The service that sent you here cannot create more epasses today. Try again tomorrow.",
+    "Le service d’où vous venez ne peut plus créer d’epass aujourd’hui. Réessayez demain.",
+  ),
   "program-disabled": both("The service that sent you here cannot use epasses at the moment.", "Le service d’où vous venez ne peut pas utiliser les epass pour le moment."),
   "recovery-method-off": changed,
   "answers-required": changed,

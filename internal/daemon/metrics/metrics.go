@@ -22,6 +22,7 @@ type Metrics struct {
 	backend   *adminapi.Backend
 	public    *public.Counters
 	responses *prometheus.CounterVec
+	counts    coarseCounts
 	// ready stands in for backend on a status-only node.
 	ready func(context.Context) error
 }
@@ -97,6 +98,7 @@ func (m *Metrics) Collect(to chan<- prometheus.Metric) {
 		}
 	}
 	if err == nil {
+		h.Counts = m.counts.of(h.Counts, time.Now())
 		collectRecords(out, h)
 	}
 }
@@ -110,6 +112,10 @@ func collectRecords(out sink, h adminapi.Health) {
 	out.gauge("crls_behind", "Partitions and ARLs that a change of status has not reached.", float64(h.CRLsBehind))
 	for _, c := range h.CAs {
 		out.moment("crl_next_update", "When the first of a CA's CRLs lapses.", c.CRLNextUpdate, "ca", c.Name, "offline", strconv.FormatBool(c.Offline))
+	}
+	for name, r := range h.Minting {
+		out.counter("program_registrations_total", "Epasses that a program's tickets have made on this node, coarsely.", r.Registrations, "program", name)
+		out.flag("program_quota_reached", "Whether this node has refused a registration today for the program's quota.", r.QuotaReached, "program", name)
 	}
 	out.moment("program_expiry", "When the first certificate of a program in service ends.", h.ProgramNotAfter)
 	out.moment("cross_expiry", "When the first partner's latest cross-certificate ends.", h.CrossNotAfter)
@@ -134,8 +140,8 @@ func (s sink) gauge(name, help string, value float64, labels ...string) {
 	s.send(prometheus.GaugeValue, name, help, value, labels)
 }
 
-func (s sink) flag(name, help string, set bool) {
-	s.gauge(name, help, map[bool]float64{true: 1}[set])
+func (s sink) flag(name, help string, set bool, labels ...string) {
+	s.gauge(name, help, map[bool]float64{true: 1}[set], labels...)
 }
 
 // moment leaves out the zero time.

@@ -14,6 +14,7 @@ import (
 	"github.com/epassca/epassca/epass"
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit/auditlog"
+	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
@@ -29,6 +30,8 @@ type Backend struct {
 	Epass  *epass.Service
 	Audit  *auditlog.Sealer
 	Log    *slog.Logger
+
+	Tally tally.Tally
 
 	Started time.Time
 	// Listening holds the bound address of each listener, by name.

@@ -66,8 +66,14 @@ type ProgramSetRequest struct {
 	NameEnglish     *string `json:"name_en,omitempty"`
 	NameFrench      *string `json:"name_fr,omitempty"`
 	RecoveryTickets *bool   `json:"recovery_tickets,omitempty"`
+	DailyQuota      *int    `json:"daily_quota,omitempty"`
 }
 
 func programSet(ctx context.Context, b *Backend, in ProgramSetRequest) (epass.Program, error) {
+	if in.DailyQuota != nil {
+		if _, err := b.Epass.SetProgramQuota(ctx, in.Name, *in.DailyQuota); err != nil {
+			return epass.Program{}, err
+		}
+	}
 	return b.Epass.EditProgram(ctx, in.Name, in.NameEnglish, in.NameFrench, in.RecoveryTickets)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -31,7 +32,9 @@ type Health struct {
 	CAs        []CA              `json:"cas"`
 	Counts     store.Counts      `json:"counts"`
 	Programs   int               `json:"programs"`
-	CRLs       int               `json:"crls"`
+	// Minting holds what this node has seen of each program's registrations.
+	Minting map[string]tally.Report `json:"minting,omitempty"`
+	CRLs    int                     `json:"crls"`
 	// NextUpdate is the earliest nextUpdate of any CRL.
 	NextUpdate time.Time `json:"crl_next_update,omitzero"`
 	// CRLsBehind counts the CRLs that should show a change of status at once, and do not yet.

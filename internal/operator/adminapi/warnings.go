@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -31,8 +32,12 @@ func (h *Health) addUpkeep(ctx context.Context, b *Backend) error {
 }
 
 func (h *Health) addPrograms(ctx context.Context, b *Backend, programs []epass.Program) {
-	h.Programs = len(programs)
+	h.Programs, h.Minting = len(programs), map[string]tally.Report{}
 	for _, p := range programs {
+		h.Minting[p.Name] = b.Tally.Of(p.Name, b.CA.Now())
+		if h.Minting[p.Name].QuotaReached {
+			h.warnf("the program %s has reached its daily quota today; ask it why, or see 'epassca program set --daily-quota'", p.Name)
+		}
 		if p.Disabled {
 			continue
 		}

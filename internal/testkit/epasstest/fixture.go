@@ -9,6 +9,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/epass"
+	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/testkit/catest"
@@ -20,6 +21,7 @@ type Fixture struct {
 	*catest.Fixture
 	Service *epass.Service
 	Program *program.Keys
+	Tally   tally.Tally
 }
 
 // New sets up a service. Edits are those of catest.New.
@@ -34,7 +36,7 @@ func New(t testing.TB, edits ...func(*ca.Options)) *Fixture {
 
 // EpassOptions returns the service's parts.
 func (f *Fixture) EpassOptions() epass.Options {
-	return epass.Options{Config: f.Config, Store: store.Restrict(f.Store), Token: f.Token, CA: f.CA, Log: f.Log, BackedUp: backup.Extent(f.Store)}
+	return epass.Options{Config: f.Config, Store: store.Restrict(f.Store), Token: f.Token, CA: f.CA, Log: f.Log, Tally: &f.Tally, BackedUp: backup.Extent(f.Store)}
 }
 
 // Node opens another service on the same store, as a restart or a second node would.
