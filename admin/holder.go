@@ -21,7 +21,10 @@ func holderCommand(a *app) *cobra.Command {
 Secrets are asked for at a terminal. A script gives them with --secrets, a JSON file with any of:
 
   {"password": "...", "new_password": "...", "recovery_code": "...",
-   "answers": {"animal": "heron", "chore": "raking", "craft": "mosaic", "night": "barn", "scent": "cedar"}}`
+   "answers": {"animal": "heron", "chore": "raking", "craft": "mosaic", "night": "barn", "scent": "cedar"}}
+
+Every change is signed with the epass's key. Once this client has been used with an account, epassca's first release
+can still sign in to it, recover it and revoke it, but cannot renew it or change its password or recovery data.`
 	return cmd
 }
 
@@ -103,8 +106,15 @@ func holderSetRecoveryCommand(a *app) *cobra.Command {
 			}
 		}
 		e, err := h.client.ChangeRecovery(h.ctx, h.username, password, data)
+		if err == nil && newCode {
+			h.noteOldCode(e)
+		}
 		return h.finish("Changed the recovery data.", e, data.RecoveryCode, err)
 	})
+	cmd.Long = `Get a new recovery code, or change the questions and answers.
+
+The old code can still revoke the epass for 30 days. If someone else has seen it, use it with 'epassca holder recover'
+instead, which ends it at once.`
 	cmd.Example += " --new-code"
 	cmd.Flags().BoolVar(&newCode, "new-code", false, "replace the recovery code")
 	h.questionsFlag(cmd, "replace the questions and answers, from --secrets or at the terminal")
@@ -128,6 +138,9 @@ func holderRecoverCommand(a *app) *cobra.Command {
 			return err
 		}
 		e, err := h.client.Recover(h.ctx, r)
+		if err == nil && r.RecoveryCode == "" {
+			h.noteOldCode(e)
+		}
 		return h.finish("Recovered. The old certificate is revoked.", e, r.NewRecoveryCode, err)
 	})
 	cmd.Long = `Set a new password with the recovery code or the answers. This makes a new key, certificate and recovery code
@@ -159,6 +172,9 @@ func holderRevokeCommand(a *app) *cobra.Command {
 		}
 		return h.finish("Revoked.", &holder.Epass{MBUN: cert.Subject.CommonName, Certificate: cert}, "", nil)
 	})
+	cmd.Long = `End the epass for good, with the recovery code or the answers.
+
+If someone has replaced your code, yours still works here for 30 days, with the username that you had.`
 	h.proofFlags(cmd)
 	return cmd
 }

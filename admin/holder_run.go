@@ -70,7 +70,7 @@ func (h *holderRun) languageFlag(cmd *cobra.Command) {
 			return false, errors.New("the languages are en and fr")
 		}
 		return s == "fr", nil
-	}), "lang", "the language of the questions")
+	}), "lang", "the language of the questions, and of advice on the recovery code")
 }
 
 func (h *holderRun) questionsFlag(cmd *cobra.Command, usage string) {
@@ -137,6 +137,14 @@ type holderReport struct {
 	LastSignIn      time.Time `json:"last_sign_in,omitzero"`
 	Questions       []string  `json:"questions,omitempty"`
 	QuestionsClosed bool      `json:"questions_closed,omitempty"`
+}
+
+func (h *holderRun) noteOldCode(e *holder.Epass) {
+	if e.RecoveryByCode {
+		h.notef("%s", h.inLanguage(
+			"the old recovery code can still revoke the epass for 30 days, so keep it safe or destroy it",
+			"l’ancien code de récupération permet encore de révoquer l’epass pendant 30 jours\u00a0: gardez-le en lieu sûr ou détruisez-le"))
+	}
 }
 
 // finish reports the outcome of a request. A new code is shown whenever it may be in force.

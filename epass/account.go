@@ -32,12 +32,23 @@ type account struct {
 	// LastRequest is the digest of the request that made the latest change, by which its repetition is known.
 	// That request held secrets which are stored nowhere, so its digest confirms no guess and names no ticket.
 	LastRequest []byte `json:"last_request"`
+	// SignedOnly is set, for good, once the account has seen a client that signs its changes.
+	SignedOnly bool `json:"signed_only,omitempty"`
+	// Changes counts the times that the account was saved.
+	Changes  uint64         `json:"changes,omitempty"`
+	Replaced []replacedCode `json:"replaced,omitempty"`
+
+	Renewals         allowance `json:"renewals,omitzero"`
+	CodeRecoveries   allowance `json:"code_recoveries,omitzero"`
+	AnswerRecoveries allowance `json:"answer_recoveries,omitzero"`
 }
 
 type epassRecord struct {
 	MBUN   string `json:"mbun"`
 	Serial []byte `json:"serial"`
 	Wallet []byte `json:"wallet"`
+	// Digest is the certificate's SHA-256 in an account that is SignedOnly, whose key then rests on no other record.
+	Digest []byte `json:"digest,omitempty"`
 }
 
 // parameters are what anyone may ask about a username. They are a box in the envelope's label, which spares a login
@@ -70,13 +81,14 @@ func same(a, b []byte) bool { return len(a) > 0 && subtle.ConstantTimeCompare(a,
 
 func newMBUN() string { return hex.EncodeToString(holderapi.Random(16)) }
 
-// decoyAccount has the size of a real one, and verifiers that nothing matches.
+// decoyAccount has the size of a new one, and verifiers that nothing matches.
 func decoyAccount() *account {
 	random := func() []byte { return holderapi.Random(holderapi.HashSize) }
 	return &account{
 		key: random(), Format: format, Password: random(), Code: random(), Answers: random(), LastRequest: random(),
+		SignedOnly: true, Changes: 1,
 		parameters: parameters{Password: holderapi.NewKDF(), Recovery: madeUpRecovery(random())},
-		Epasses:    []epassRecord{{MBUN: newMBUN(), Serial: holderapi.Random(16), Wallet: holderapi.Random(167)}},
+		Epasses:    []epassRecord{{MBUN: newMBUN(), Serial: holderapi.Random(16), Wallet: holderapi.Random(167), Digest: random()}},
 	}
 }
 

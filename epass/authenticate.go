@@ -17,7 +17,7 @@ const byPassword = "password"
 var (
 	errWrongPassword = fault.New(fault.Denied, "wrong-password", "the username or the password is wrong")
 	errWrongCode     = fault.New(fault.Denied, "wrong-recovery-code", "the username or the recovery code is wrong").
-				WithHint("a code works once: use the one from the latest recovery")
+				WithHint("a code works once: use the newest; one that was replaced in the last 30 days can only revoke")
 	errWrongAnswers    = fault.New(fault.Denied, "wrong-answers", "the username or at least one answer is wrong")
 	errQuestionsClosed = fault.New(fault.Denied, "questions-closed", "the questions are closed after too many wrong answers").
 				WithHint("use the recovery code, or sign in and choose new answers")
@@ -31,6 +31,8 @@ type claim struct {
 	// digest is set by a request that changes the account, and signIn by a login.
 	digest []byte
 	signIn bool
+	// revokes lets a replaced code pass.
+	revokes bool
 }
 
 // session is an account whose holder has proved a claim.
@@ -92,6 +94,9 @@ func (s *Service) authenticate(ctx context.Context, c claim) (*session, error) {
 // the account was read. That must not pass for the end of the epass.
 func (s *Service) certificateOf(ctx context.Context, a *account) (store.Certificate, error) {
 	c, err := s.store.Certificate(ctx, store.Serial(a.epass().Serial))
+	if err == nil {
+		err = a.epass().holds(c)
+	}
 	if err != nil || !c.Revoked() {
 		return c, err
 	}
@@ -113,10 +118,10 @@ func (s *Service) judge(ctx context.Context, c claim, a *account, g *guard) erro
 	switch c.method {
 	case holderapi.ByCode:
 		// 128 bits need no lockout, and one would let a stranger shut the holder out.
-		if !same(offered, a.Code) {
-			return errWrongCode
+		if same(offered, a.Code) || (c.revokes && a.wasCode(now, offered)) {
+			return nil
 		}
-		return nil
+		return errWrongCode
 	case holderapi.ByAnswers:
 		if s.questionsClosed(g) {
 			return errQuestionsClosed
@@ -191,6 +196,10 @@ func (s *Service) usable(c store.Certificate) error {
 // save commits the session's account together with change.
 func (s *Service) save(ctx context.Context, session *session, change *store.Change, action string, detail audit.Detail) error {
 	session.LastRequest = session.digest
+	session.Changes++
+	if session.SignedOnly {
+		session.epass().Digest = verifier(session.certificate.DER)
+	}
 	keys := s.repo.keys.Load()
 	record, err := s.repo.sealAccount(keys.sealing(), session.account)
 	if err != nil {

@@ -8,3 +8,6 @@ func (s *Service) Routes() map[string]string {
 	}
 	return methods
 }
+
+// DecoySize returns the length of what is opened for a name without an account.
+func (s *Service) DecoySize() int { return len(s.repo.keys.Load().decoy(nil).Sealed) }

@@ -56,6 +56,9 @@ func (s *Service) Handler(pages http.Handler) http.Handler {
 type signature struct {
 	digest []byte
 	value  string
+	// current is said to be the signature of the epass's current key, and signs that the client makes such signatures.
+	current string
+	signs   bool
 }
 
 // nothing is the result of an operation that has none.
@@ -68,7 +71,10 @@ func post[Request route.Checker, Result any](limits *route.Limits, operation fun
 		r = r.WithContext(audit.WithActor(r.Context(), audit.Holder)) // a copy, so the server's request keeps its own Body
 		r.Body = io.NopCloser(io.TeeReader(r.Body, hash))
 		return route.JSON(w, r, limits, func(request *Request) (*Result, error) {
-			return operation(r.Context(), request, signature{digest: hash.Sum(nil), value: r.Header.Get(holderapi.SignatureHeader)})
+			return operation(r.Context(), request, signature{
+				digest: hash.Sum(nil), value: r.Header.Get(holderapi.SignatureHeader),
+				current: r.Header.Get(holderapi.CurrentSignatureHeader), signs: r.Header.Get(holderapi.ProtocolHeader) != "",
+			})
 		})
 	})
 }

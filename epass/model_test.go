@@ -47,6 +47,20 @@ type person struct {
 	login, recovery lock
 	wrongAnswers    int
 	erased          bool
+	marked          bool
+	// replaced are the earlier selves whose codes were replaced without being shown, and captured the signed changes.
+	replaced []epasstest.Holder
+	captured []epasstest.Request
+	// minted counts certificates by how they were got. No run lasts a day.
+	minted map[string]int
+}
+
+// capped is the answer to one more certificate in that way, if all else is well.
+func (p *person) capped(want, way string, most int) string {
+	if want == "ok" && p.minted[way] >= most {
+		return "daily-limit"
+	}
+	return want
 }
 
 func (p *person) status() *string { return &p.statuses[len(p.statuses)-1] }
@@ -104,6 +118,20 @@ func (m *model) byPassword(p *person, right bool) string {
 	return p.standing()
 }
 
+// client sends a change by password as a client that signs does, or as one of the first release.
+func (m *model) client(t *rapid.T, p *person, request epasstest.Request) (want string, _ epasstest.Request) {
+	want = m.byPassword(p, true)
+	switch {
+	case want != "ok":
+	case rapid.Bool().Draw(t, "signs"):
+		m.want(t, "ok", m.signed(t, p.Holder, p.Login()))
+		request, p.marked = m.signed(t, p.Holder, request), true
+	case p.marked:
+		want = "client-too-old"
+	}
+	return want, request
+}
+
 func (m *model) byProof(p *person, method string, right bool) string {
 	switch {
 	case method == holderapi.ByCode:
@@ -142,9 +170,14 @@ func (m *model) Register(t *rapid.T) {
 			m.want(t, "username-taken", rival.Register(ticket))
 		}
 	}
-	a, _ := m.change(t, "ok", h.Register(ticket))
+	request := h.Register(ticket)
+	request.Signs = rapid.Bool().Draw(t, "signs")
+	a, _ := m.change(t, "ok", request)
 	m.want(t, "ticket-spent", epasstest.NewHolder(m.name()).Register(ticket))
-	m.people = append(m.people, &person{Holder: h, mbun: a.MBUN, certificate: a.Certificate, statuses: []string{"good"}})
+	m.people = append(m.people, &person{
+		Holder: h, mbun: a.MBUN, certificate: a.Certificate, statuses: []string{"good"},
+		marked: request.Signs, minted: map[string]int{},
+	})
 }
 
 func (m *model) Login(t *rapid.T) {
@@ -171,15 +204,18 @@ func (m *model) Guess(t *rapid.T) {
 func (m *model) Renew(t *rapid.T) {
 	p := m.pick(t)
 	request, next := p.Renew(p.certificate)
-	if a, done := m.change(t, m.byPassword(p, true), request); done {
+	want, request := m.client(t, p, request)
+	if a, done := m.change(t, p.capped(want, "renewal", 2), request); done {
 		m.certified(t, p, next, a)
+		p.minted["renewal"]++
 	}
 }
 
 func (m *model) ChangePassword(t *rapid.T) {
 	p := m.pick(t)
 	request, next := p.ChangePassword()
-	if _, done := m.change(t, m.byPassword(p, true), request); done {
+	want, request := m.client(t, p, request)
+	if _, done := m.change(t, want, request); done {
 		m.want(t, m.byPassword(p, false), p.Login())
 		p.Holder = next
 	}
@@ -188,9 +224,34 @@ func (m *model) ChangePassword(t *rapid.T) {
 func (m *model) ChangeRecovery(t *rapid.T) {
 	p := m.pick(t)
 	request, next := p.ChangeRecovery()
-	if _, done := m.change(t, m.byPassword(p, true), request); done {
-		m.want(t, "wrong-recovery-code", p.Revoke(holderapi.ByCode))
+	want, request := m.client(t, p, request)
+	if want == "ok" && len(p.replaced) >= 16 {
+		want = "code-replaced-too-often"
+	}
+	if _, done := m.change(t, want, request); done {
+		m.want(t, "wrong-recovery-code", first(p.Recover(holderapi.ByCode, "")))
+		p.replaced = append(p.replaced, p.Holder)
 		p.Holder, p.recovery, p.wrongAnswers = next, lock{}, 0
+		if p.marked {
+			p.captured = append(p.captured, request)
+		}
+	}
+}
+
+// Replay sends a signed change again, whatever the answer, and finds the account's state as it was.
+func (m *model) Replay(t *rapid.T) {
+	p := m.pick(t)
+	if len(p.captured) == 0 || p.standing() != "ok" || m.CA.Now().Before(p.login.until) {
+		t.Skip()
+	}
+	request := rapid.SampledFrom(p.captured).Draw(t, "captured")
+	if rapid.Bool().Draw(t, "stripped") {
+		request.Signs, request.Current = false, ""
+	}
+	before := m.want(t, m.byPassword(p, true), p.Login().Modern())
+	m.send(request)
+	if after := m.want(t, "ok", p.Login().Modern()); !bytes.Equal(before.State, after.State) {
+		t.Fatalf("a replay changed the account")
 	}
 }
 
@@ -202,13 +263,19 @@ func (m *model) Recover(t *rapid.T) {
 	}
 	want := m.byProof(p, method, true)
 	if want == "ok" {
-		want = p.standing()
+		want = p.capped(p.standing(), method, 10)
 	}
 	request, next := h.Recover(method, ticket)
+	request.Signs = rapid.Bool().Draw(t, "signs")
 	if a, done := m.change(t, want, request); done {
-		m.want(t, "wrong-recovery-code", h.Revoke(holderapi.ByCode))
+		if method == holderapi.ByCode {
+			m.want(t, "wrong-recovery-code", h.Revoke(holderapi.ByCode))
+		} else {
+			p.replaced = append(p.replaced, p.Holder)
+		}
 		m.certified(t, p, next, a)
-		p.login = lock{}
+		p.login, p.marked = lock{}, p.marked || request.Signs
+		p.minted[method]++
 	}
 }
 
@@ -218,9 +285,13 @@ func (m *model) End(t *rapid.T) {
 	if rapid.IntRange(0, 2).Draw(t, "really") != 2 {
 		t.Skip()
 	}
+	h := p.Holder
+	if method == holderapi.ByCode {
+		h = rapid.SampledFrom(append([]epasstest.Holder{h}, p.replaced...)).Draw(t, "code")
+	}
 	if want := m.byProof(p, method, true); p.dead() {
-		m.want(t, want, p.Revoke(method))
-	} else if _, done := m.change(t, want, p.Revoke(method)); done {
+		m.want(t, want, h.Revoke(method))
+	} else if _, done := m.change(t, want, h.Revoke(method)); done {
 		*p.status() = "cessationOfOperation"
 	}
 }
@@ -270,18 +341,19 @@ func TestLifecycleModel(t *testing.T) {
 	clock, advance := stoppedClock()
 	r, names := newRig(t, clock, func(o *ca.Options) {
 		o.Config.Epass.LoginTries, o.Config.Epass.RecoveryTries, o.Config.Epass.MaxWrongAnswers = 2, 2, 3
+		o.Config.Epass.RenewalsPerDay = 2
 	}), 0
 	rapid.Check(t, func(t *rapid.T) {
 		m := &model{rig: r, names: &names}
 		m.Register(t)
 		t.Repeat(map[string]func(*rapid.T){
 			"": m.Check, "register": m.Register, "login": m.Login, "guess": m.Guess, "renew": m.Renew, "passwd": m.ChangePassword,
-			"set-recovery": m.ChangeRecovery, "recover": m.Recover, "revoke": m.End, "operate": m.Operate,
+			"set-recovery": m.ChangeRecovery, "recover": m.Recover, "revoke": m.End, "operate": m.Operate, "replay": m.Replay,
 			"wait": func(t *rapid.T) { advance(time.Duration(rapid.IntRange(1, 20).Draw(t, "minutes")) * time.Minute) },
 		})
 		// Whatever happened, the recovery code gets a live account's holder back in.
 		for _, p := range m.people {
-			if p.standing() == "ok" {
+			if p.capped(p.standing(), holderapi.ByCode, 10) == "ok" {
 				request, next := p.Recover(holderapi.ByCode, "")
 				m.want(t, "ok", request)
 				m.signIn(t, next)

@@ -31,7 +31,9 @@ paths:
     post:
       operationId: register
       summary: Turn a ticket into an epass
-      parameters: [{$ref: "#/components/parameters/Signature"}]
+      parameters:
+        - {$ref: "#/components/parameters/Signature"}
+        - {$ref: "#/components/parameters/Protocol"}
       requestBody:
         required: true
         content:
@@ -81,6 +83,10 @@ paths:
     post:
       operationId: login
       summary: Get the wallet and the certificate
+      description: With Epass-Current-Signature, it also makes the account accept only signed changes, for good.
+      parameters:
+        - {$ref: "#/components/parameters/Protocol"}
+        - {$ref: "#/components/parameters/CurrentSignature"}
       requestBody:
         required: true
         content:
@@ -100,7 +106,10 @@ paths:
       operationId: renew
       summary: Replace the key and the certificate
       description: If `replaces` is no longer the current certificate, nothing changes and the current epass is returned.
-      parameters: [{$ref: "#/components/parameters/Signature"}]
+      parameters:
+        - {$ref: "#/components/parameters/Signature"}
+        - {$ref: "#/components/parameters/Protocol"}
+        - {$ref: "#/components/parameters/CurrentSignature"}
       requestBody:
         required: true
         content:
@@ -122,7 +131,9 @@ paths:
     post:
       operationId: changePassword
       summary: Put the same key under a new password
-      parameters: [{$ref: "#/components/parameters/Signature"}]
+      parameters:
+        - {$ref: "#/components/parameters/Signature"}
+        - {$ref: "#/components/parameters/CurrentSignature"}
       requestBody:
         required: true
         content:
@@ -143,6 +154,8 @@ paths:
     post:
       operationId: changeRecoveryData
       summary: Replace the recovery code or the answers, or remove the answers
+      parameters:
+        - {$ref: "#/components/parameters/CurrentSignature"}
       requestBody:
         required: true
         content:
@@ -195,7 +208,9 @@ paths:
       operationId: recover
       summary: Set a new password, key and recovery code under the same MBUN
       description: A ticket names the account by its MBUN, and `user` is then its username from now on.
-      parameters: [{$ref: "#/components/parameters/Signature"}]
+      parameters:
+        - {$ref: "#/components/parameters/Signature"}
+        - {$ref: "#/components/parameters/Protocol"}
       requestBody:
         required: true
         content:
@@ -221,6 +236,7 @@ paths:
     post:
       operationId: revoke
       summary: End the epass for good
+      description: It also takes a code that was replaced in the last 30 days without being shown.
       requestBody:
         required: true
         content:
@@ -245,6 +261,18 @@ components:
       required: true
       description: The ES256 signature of the route and the body, by the key in `wallet`.
       schema: {type: string, pattern: "^[A-Za-z0-9_-]{86}$"}
+    CurrentSignature:
+      name: Epass-Current-Signature
+      in: header
+      description: |
+        The ES256 signature of the login's `state`, the route and the body, by the epass's current key.
+        An account that is `signed_only` refuses a change without it.
+      schema: {type: string, pattern: "^[A-Za-z0-9_-]{86}$"}
+    Protocol:
+      name: Epass-Protocol
+      in: header
+      description: The client signs its changes. A registration or a recovery then makes the account `signed_only`.
+      schema: {type: string, enum: ["2"]}
   responses:
     NotModified:
       description: The list still has the ETag in If-None-Match.
@@ -297,6 +325,8 @@ components:
               last_sign_in: {type: string, format: date-time}
               questions: {$ref: "#/components/schemas/QuestionIDs"}
               questions_closed: {type: boolean}
+              state: {$ref: "#/components/schemas/Hash"}
+              signed_only: {type: boolean, description: "Like `state`, it is sent only after Epass-Protocol."}
   schemas:
     Hash: {type: string, pattern: "^[A-Za-z0-9_-]{43}$", description: 32 bytes.}
     Point: {type: string, pattern: "^[A-Za-z0-9_-]{87}$", description: An uncompressed point on P-256.}

@@ -102,6 +102,10 @@ func TestOpenAPI(t *testing.T) {
 	step(h.Renew(a.Certificate))
 	step(h.ChangePassword())
 	step(h.ChangeRecovery())
+	c.post("ok", c.signed(t, h, h.Login()))
+	c.post("client-too-old", first(h.ChangeRecovery()))
+	request, next := h.ChangeRecovery()
+	step(c.signed(t, h, request), next)
 	step(h.Recover(holderapi.ByAnswers, c.RecoveryTicket(a.MBUN)))
 	c.post("ok", h.Revoke(holderapi.ByCode))
 	for range 5 {

@@ -52,9 +52,16 @@ func (s *Service) changeRecoveryData(ctx context.Context, r *holderapi.RecoveryD
 		if session.repeated {
 			return nil
 		}
+		if err := s.authorize(session, sig); err != nil {
+			return err
+		}
 		change, detail := new(store.Change), audit.Detail{}
 		if r.CodeProof != nil {
-			session.Code, detail["code"] = verifier(r.CodeProof), "replaced"
+			if err := session.keepCode(s.ca.Now(), maxReplacedCodes); err != nil {
+				return err
+			}
+			session.setCode(r.CodeProof)
+			detail["code"] = "replaced"
 		}
 		if r.Answers != nil || r.RemoveAnswers {
 			session.setAnswers(r.Answers)
@@ -124,12 +131,19 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 		if same(verifier(r.CodeProof), session.Code) {
 			return holderapi.Malformed("code_proof must be that of a new recovery code")
 		}
+		if err := s.admitRecovery(ctx, session, r); err != nil {
+			return err
+		}
+		session.setCode(r.CodeProof)
 		change, err := newChange()
 		if err != nil {
 			return err
 		}
 		if !bytes.Equal(session.key, user.key) {
 			if err := s.checkFree(ctx, user); err != nil {
+				return err
+			}
+			if err := s.forward(ctx, session.account, change); err != nil {
 				return err
 			}
 			change.RemoveAccounts = []store.Account{{Key: session.key, Version: session.version}}
@@ -139,7 +153,8 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 			return err
 		}
 		session.setPassword(r.Password)
-		session.Code, session.guard.Login = verifier(r.CodeProof), counter{}
+		session.guard.Login = counter{}
+		session.SignedOnly = session.SignedOnly || sig.signs
 		// Whoever had the password may have planted answers, to come back by.
 		if r.Compromised && r.Method == holderapi.ByCode {
 			session.setAnswers(nil)
@@ -155,12 +170,40 @@ func (s *Service) recoverAccount(ctx context.Context, r *holderapi.RecoverReques
 	return result, err
 }
 
+// admitRecovery counts a recovery whose proof has held, or refuses it.
+func (s *Service) admitRecovery(ctx context.Context, session *session, r *holderapi.RecoverRequest) error {
+	now, byAnswers, spent := s.ca.Now(), r.Method == holderapi.ByAnswers, &session.CodeRecoveries
+	if byAnswers {
+		spent = &session.AnswerRecoveries
+	}
+	if err := spent.spend(now, recoveriesPerDay, "recoveries by "+r.Method, "wait, or use the other way of recovery; revoking still works"); err != nil {
+		return err
+	}
+	// Whoever has the password can plant answers, and so replace the code without showing it.
+	if byAnswers && s.cfg.RecoveryByCode {
+		if err := session.keepCode(now, maxReplacedCodesAnswers); err != nil {
+			return err
+		}
+	}
+	// Answers are not spent, so a recovery could be sent again later, and bring back its password and its key.
+	return store.EachCertificate(ctx, s.store, store.Query{MBUN: session.epass().MBUN}, func(c store.Certificate) error {
+		if bytes.Contains(c.DER, r.PublicKey) {
+			return errOldKey
+		}
+		return nil
+	})
+}
+
 // revoke ends an epass for good, a suspended one too. Repeating it changes nothing, so the code is not spent.
 func (s *Service) revoke(ctx context.Context, r *holderapi.RecoveryProof, _ signature) (result *holderapi.Epass, err error) {
 	if err := s.allowed(r.Method); err != nil {
 		return nil, err
 	}
-	err = s.authenticated(ctx, claim{name: s.byUser(r.User), method: r.Method, proof: r.Proof}, func(session *session) error {
+	n, err := s.toRevoke(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	err = s.authenticated(ctx, claim{name: n, method: r.Method, proof: r.Proof, revokes: true}, func(session *session) error {
 		c := session.certificate
 		result = s.epassOf(c)
 		if standing(c.Status, s.ca.Now()) == standingExpired {

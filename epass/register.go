@@ -31,7 +31,7 @@ func (s *Service) register(ctx context.Context, r *holderapi.RegisterRequest, si
 		return nil, err
 	}
 	user := s.byUser(r.User)
-	session := &session{account: &account{key: user.key, Format: format, Code: verifier(r.CodeProof)}, digest: sig.digest}
+	session := &session{account: &account{key: user.key, Format: format, Code: verifier(r.CodeProof), SignedOnly: sig.signs}, digest: sig.digest}
 	session.setPassword(r.Password)
 	session.setAnswers(r.Answers)
 	err = store.Retry(func() error {

@@ -32,7 +32,7 @@ func TestRegisterAndLogin(t *testing.T) {
 	for _, der := range registered.Chain {
 		chain.AddCert(first(x509.ParseCertificate(der)))
 	}
-	_, err = cert.Verify(x509.VerifyOptions{Roots: r.Roots(), Intermediates: chain})
+	_, err = cert.Verify(x509.VerifyOptions{Roots: r.Roots(), Intermediates: chain, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}})
 	catest.Must(t, err)
 
 	if !bytes.Contains(r.want(t, "ok", h.LoginParameters()).Body.Bytes(), first(h.KDF.Salt.MarshalText())) {

@@ -78,26 +78,39 @@ type call struct {
 	request, result any
 	// key signs the request, if it is set.
 	key *ecdsa.PrivateKey
+	// current signs it too, if it is set, as the account's present key.
+	current *opened
 	// changes is set if the request changes the account.
 	changes bool
 }
 
+func (call call) encode() (body []byte, header http.Header, err error) {
+	header = http.Header{"Content-Type": {"application/json"}, holderapi.ProtocolHeader: {holderapi.Protocol}}
+	if call.request != nil {
+		body, err = json.Marshal(call.request)
+	}
+	var signature string
+	if err == nil && call.key != nil {
+		signature, err = holderapi.SignRequest(call.key, call.path, body)
+		header.Set(holderapi.SignatureHeader, signature)
+	}
+	if err == nil && call.current != nil {
+		signature, err = holderapi.SignChange(call.current.key, call.current.sent.State, call.path, body)
+		header.Set(holderapi.CurrentSignatureHeader, signature)
+	}
+	return body, header, err
+}
+
 // do sends the same bytes until it has an answer.
 func (c *Client) do(ctx context.Context, call call) (err error) {
-	var body []byte
-	var signature string
-	if call.request != nil {
-		if body, err = json.Marshal(call.request); err == nil && call.key != nil {
-			signature, err = holderapi.SignRequest(call.key, call.path, body)
-		}
-		if err != nil {
-			return err
-		}
+	body, header, err := call.encode()
+	if err != nil {
+		return err
 	}
 	unknown := false
 	for attempt := 1; ; attempt++ {
 		var outcome outcome
-		if outcome, err = c.attempt(ctx, call, body, signature); err == nil {
+		if outcome, err = c.attempt(ctx, call, body, header); err == nil {
 			return nil
 		}
 		// Not even a refusal settles what an earlier attempt did: the account may have moved on since.
@@ -130,7 +143,7 @@ const (
 	lost                   // it may have been carried out
 )
 
-func (c *Client) attempt(ctx context.Context, call call, body []byte, signature string) (outcome, error) {
+func (c *Client) attempt(ctx context.Context, call call, body []byte, header http.Header) (outcome, error) {
 	if err := ctx.Err(); err != nil {
 		return final, err
 	}
@@ -144,10 +157,7 @@ func (c *Client) attempt(ctx context.Context, call call, body []byte, signature 
 	if err != nil {
 		return final, err
 	}
-	req.Header.Set("Content-Type", "application/json")
-	if signature != "" {
-		req.Header.Set(holderapi.SignatureHeader, signature)
-	}
+	req.Header = header.Clone()
 	resp, err := c.http.Do(req)
 	if err != nil {
 		return classify(err)

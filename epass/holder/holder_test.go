@@ -179,6 +179,56 @@ func TestPasswordChangeFollowsARenewal(t *testing.T) {
 	catest.Must(t, err)
 }
 
+// asFirstRelease has the service see requests as one of the first release would, until undo is called.
+func (l *line) asFirstRelease() (undo func()) {
+	service := l.handler
+	l.handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r.Header.Del(holderapi.ProtocolHeader)
+		r.Header.Del(holderapi.CurrentSignatureHeader)
+		service.ServeHTTP(w, r)
+	})
+	return func() { l.handler = service }
+}
+
+func TestRegistrationAndTheFirstLoginMarkAnAccount(t *testing.T) {
+	l := newLine(t)
+	l.register(t, "new")
+	undo := l.asFirstRelease()
+	l.register(t, "old")
+	_, err := l.Renew(t.Context(), "old", password)
+	catest.Must(t, err)
+	undo()
+	l.Advance(time.Hour)
+	if e, err := l.Login(t.Context(), "old", password); err != nil || e.LastSignIn.After(l.CA.Now().Add(-time.Minute)) {
+		t.Errorf("got %+v, %v; want the sign-in of an hour ago", e, err)
+	}
+	l.asFirstRelease()
+	for _, name := range []string{"new", "old"} {
+		_, err = l.Renew(t.Context(), name, password)
+		wantCode(t, err, "client-too-old")
+	}
+}
+
+func TestAChangeThatMayHaveBeenMadeIsNotSignedAgainOverALaterOne(t *testing.T) {
+	l := newLine(t)
+	l.register(t, username)
+	replace := func() error {
+		_, err := l.ChangeRecovery(t.Context(), username, password, holder.RecoveryData{RecoveryCode: holder.NewRecoveryCode()})
+		return err
+	}
+	l.tap = func(path string, _ *httptest.ResponseRecorder) error {
+		if path != holderapi.PathRecoveryData {
+			return nil
+		}
+		l.tap = nil
+		catest.Must(t, replace())
+		return io.ErrUnexpectedEOF
+	}
+	if err := replace(); !errors.Is(err, holder.ErrOutcomeUnknown) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestAnUnknownOutcomeIsCalledThat(t *testing.T) {
 	l := newLine(t)
 	r := holder.Registration{Ticket: l.Ticket(), Username: username, Password: password, RecoveryCode: holder.NewRecoveryCode()}

@@ -92,6 +92,7 @@ type RecoveryData struct {
 }
 
 // ChangeRecovery replaces the recovery code, the answers or both. New answers open closed questions again.
+// For 30 days the old code can still revoke the epass, and do nothing else.
 func (c *Client) ChangeRecovery(ctx context.Context, username, password string, data RecoveryData) (_ *Epass, err error) {
 	request := holderapi.RecoveryDataRequest{RemoveAnswers: data.RemoveAnswers}
 	if data.RecoveryCode != "" {
@@ -106,12 +107,14 @@ func (c *Client) ChangeRecovery(ctx context.Context, username, password string, 
 	if err != nil {
 		return nil, err
 	}
-	e, _, err := c.login(ctx, creds)
-	if err != nil {
-		return nil, err
-	}
 	request.LoginRequest = creds.LoginRequest
-	if err := c.do(ctx, call{path: holderapi.PathRecoveryData, request: request, changes: true}); err != nil {
+	e, err := c.change(ctx, creds, func(found *opened) (*Epass, error) {
+		if found.untrusted != nil {
+			return nil, found.untrusted
+		}
+		return found.Epass, c.do(ctx, call{path: holderapi.PathRecoveryData, request: request, current: found, changes: true})
+	})
+	if err != nil {
 		return nil, err
 	}
 	if request.Answers != nil || request.RemoveAnswers {

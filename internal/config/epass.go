@@ -19,6 +19,7 @@ type Epass struct {
 	TLSKey         string `toml:"tls_key"`
 
 	RenewAfterPercent int  `toml:"renew_after_percent"`
+	RenewalsPerDay    int  `toml:"renewals_per_day"`
 	RecoveryByCode    bool `toml:"recovery_by_code"`
 	RecoveryByAnswers bool `toml:"recovery_by_answers"`
 
@@ -53,7 +54,7 @@ func (n Network) Contains(addr netip.Addr) bool { return n.prefix.Contains(addr)
 
 func defaultEpass() Epass {
 	return Epass{
-		RenewAfterPercent: 50, RecoveryByCode: true, RecoveryByAnswers: true,
+		RenewAfterPercent: 50, RenewalsPerDay: 10, RecoveryByCode: true, RecoveryByAnswers: true,
 		LoginTries: 5, LoginLockout: period.Fixed(time.Minute),
 		RecoveryTries: 3, RecoveryLockout: period.Fixed(15 * time.Minute), MaxWrongAnswers: 10,
 		RateLimit: 50, RateBurst: 2000,
@@ -72,6 +73,7 @@ func (e Epass) check() error {
 		tomlfile.Rule("epass.tls_key", (e.TLSCertificate == "") == (e.TLSKey == ""), "goes together with epass.tls_certificate"),
 		tomlfile.Rule("epass.tls_certificate", e.TLSCertificate == "" || e.URL.Scheme == "https", "needs an https:// epass.url"),
 		between("epass.renew_after_percent", e.RenewAfterPercent, 0, 99),
+		between("epass.renewals_per_day", e.RenewalsPerDay, 1, 1_000_000),
 		tomlfile.Rule("epass.recovery_by_code", e.RecoveryByCode || e.RecoveryByAnswers,
 			"cannot be false together with epass.recovery_by_answers: holders could neither recover nor revoke"),
 		between("epass.login_tries", e.LoginTries, 1, 100),
@@ -97,6 +99,8 @@ const epassTemplate = `# The CA issues and renews this listener's certificate it
 # tls_key = "tls.key"
 # A login renews an epass once this much of its lifetime has passed.
 # renew_after_percent = 50
+# Each renewal adds an entry to a CRL. An account that has had this many in a day can still sign in.
+# renewals_per_day = 10
 # The two ways to recover or revoke without the password. NIST SP 800-63B-4 no longer accepts questions.
 # recovery_by_code = true
 # recovery_by_answers = true

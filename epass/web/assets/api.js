@@ -1,5 +1,6 @@
 // Requests to the CA. One whose response is lost is sent again byte for byte, which the CA recognises.
 
+import { encode, sha256, utf8 } from "./bytes.js";
 import { Refusal } from "./refusal.js";
 import { sign } from "./secrets.js";
 
@@ -7,6 +8,7 @@ const attempts = 4;
 const attemptTimeout = 20_000;
 const firstPause = 200;
 const problemPrefix = "urn:epassca:problem:";
+const always = { "Content-Type": "application/json", "Epass-Protocol": "2" };
 
 /** @param {string} url @param {RequestInit} init @returns {Promise<{result?: any, refusal?: Refusal, lost?: boolean}>} */
 async function attempt(url, init) {
@@ -54,17 +56,23 @@ export const get = (url, cache) => persist(url, { cache });
 
 /** Sends a request that changes nothing. @param {string} path @param {object} request */
 export function ask(path, request) {
-  return persist(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(request) });
+  return persist(path, { method: "POST", headers: always, body: JSON.stringify(request) });
 }
 
 /**
  * Prepares a request that changes the account. The function that it returns may be called again after a failure.
  * @param {string} path @param {object} request @param {CryptoKey} [key] signs the request
+ * @param {{key: CryptoKey, state?: string}} [current] signs it as the account's present key, for the state that a login gave
  */
-export async function change(path, request, key) {
+export async function change(path, request, key, current) {
   const body = JSON.stringify(request);
-  const headers = new Headers({ "Content-Type": "application/json" });
-  if (key) headers.set("Epass-Signature", await sign(key, `epassca request v1\0${path}\0${body}`));
+  const headers = new Headers(always);
+  const text = `epassca request v1\0${path}\0${body}`;
+  if (key) headers.set("Epass-Signature", await sign(key, text));
+  if (current) {
+    const digest = encode(await sha256(utf8(text)));
+    headers.set("Epass-Current-Signature", await sign(current.key, `epassca change v1\0${current.state ?? ""}\0${digest}`));
+  }
   const outcome = { unknown: false };
   return () => persist(path, { method: "POST", headers, body }, outcome);
 }

@@ -20,6 +20,7 @@ import { answersProof, codeProof, ecdsa, newCode, newKDF, newKey, openWallet, pa
  */
 /** @typedef {{code: string} | {answers: Answers, kdf: KDF}} Proof what a holder shows in place of the password */
 /** @typedef {{request: {user: string, proof: string}, keys: Keys}} Credentials */
+/** @typedef {{sent: any, epass: Epass, key: CryptoKey, state?: string}} Opened an epass as a login found it */
 
 /** Checks that what the CA sent certifies key, for that MBUN. @param {any} sent @param {CryptoKey} key @returns {Promise<Epass>} */
 async function accept(sent, key) {
@@ -52,28 +53,63 @@ async function credentials(username, password) {
   return { request: { user, proof: keys.proof }, keys };
 }
 
-/** @param {Credentials} creds */
-async function login(creds) {
-  const sent = await ask("/v1/login", creds.request);
-  return { sent, epass: await accept(sent, await openWallet(creds.keys, sent.wallet)) };
+/** @param {Credentials} creds @param {any} sent @returns {Promise<Opened>} */
+async function open(creds, sent) {
+  const epass = await accept(sent, await openWallet(creds.keys, sent.wallet));
+  return { sent, epass, key: epass.key, state: sent.state };
 }
 
-/** Returns whichever epass is current afterwards: another tab may have renewed it first. @param {Credentials} creds @param {Epass} old */
+/** It also has an account from the first release accept only signed changes from now on. @param {Credentials} creds */
+async function login(creds) {
+  const found = await open(creds, await ask("/v1/login", creds.request));
+  if (!found.state || found.sent.signed_only) return found;
+  try {
+    const mark = await change("/v1/login", creds.request, undefined, found);
+    return await open(creds, { ...(await mark()), last_sign_in: found.sent.last_sign_in });
+  } catch {
+    // The holder has signed in, and the next login or change marks the account.
+    return found;
+  }
+}
+
+/**
+ * Logs in and prepares a change. Sending it does both again if another change came in between.
+ * @param {Credentials} creds @param {(found: Opened) => Promise<() => Promise<any>>} prepare
+ */
+async function signed(creds, prepare) {
+  let found = await login(creds);
+  let send = await prepare(found);
+  return async () => {
+    await send().catch(async (error) => {
+      if (error.code !== "key-changed") throw error;
+      try {
+        found = await login(creds);
+        send = await prepare(found);
+        await send();
+      } catch (next) {
+        if (next instanceof Refusal) next.outcomeUnknown ||= error.outcomeUnknown;
+        throw next;
+      }
+    });
+    return found.epass;
+  };
+}
+
+/** Returns whichever epass is current afterwards: another tab may have renewed it first. @param {Credentials} creds @param {Opened} old */
 async function renew(creds, old) {
   const { key, members } = await newKey(creds.keys);
-  const send = await change("/v1/renew", { ...creds.request, replaces: encode(await sha256(old.certificate.der)), ...members }, key);
-  const sent = await send();
-  return accept(sent, await openWallet(creds.keys, sent.wallet));
+  const send = await change("/v1/renew", { ...creds.request, replaces: encode(await sha256(old.epass.certificate.der)), ...members }, key, old);
+  return open(creds, await send());
 }
 
 /** Fetches and opens the epass, and renews it if that is due. @param {string} username @param {string} password @returns {Promise<Epass>} */
 export async function signIn(username, password) {
   const creds = await credentials(username, password);
-  const { sent, epass } = await login(creds);
-  if (!sent.renew) return epass;
+  const found = await login(creds);
+  if (!found.sent.renew) return found.epass;
   // A renewal can wait for the next time. After a failed one, only the CA knows which certificate is current.
-  const current = await renew(creds, epass).catch(async () => (await login(creds)).epass);
-  return { ...current, lastSignIn: epass.lastSignIn };
+  const { epass } = await renew(creds, found).catch(() => login(creds));
+  return { ...epass, lastSignIn: found.epass.lastSignIn };
 }
 
 /** @param {string} user @param {string} password */
@@ -144,34 +180,33 @@ export async function changePassword({ username, current, password: typed, repla
   const creds = await credentials(username, current);
   const { user } = creds.request;
   const { keys, password } = await newPassword(user, typed);
-  const prepare = async () => {
-    const { sent, epass } = await login(creds);
-    const wallet = await reseal(sent.wallet, creds.keys, keys);
-    return { epass, send: await change("/v1/password", { ...creds.request, password, wallet }, epass.key) };
-  };
-  let prepared = await prepare();
+  const send = await signed(creds, async (found) => {
+    const wallet = await reseal(found.sent.wallet, creds.keys, keys);
+    return change("/v1/password", { ...creds.request, password, wallet }, found.key, found);
+  });
+  const next = { request: { user, proof: keys.proof }, keys };
+  const replace = async () => (await renew(next, await login(next))).epass;
   return async () => {
-    await prepared.send().catch(async (error) => {
-      if (error.code !== "key-changed") throw error;
-      prepared = await prepare();
-      await prepared.send();
-    });
-    const { epass } = prepared;
-    const renewed = replaceKey ? await renew({ request: { user, proof: keys.proof }, keys }, epass).catch(() => undefined) : epass;
+    const epass = await send();
+    const renewed = replaceKey ? await replace().catch(() => undefined) : epass;
     return { certificate: (renewed ?? epass).certificate, keyKept: !renewed };
   };
+}
+
+/** @param {string} username @param {string} password @param {object} data */
+async function changeRecovery(username, password, data) {
+  const creds = await credentials(username, password);
+  return signed(creds, (found) => change("/v1/recovery/data", { ...creds.request, ...data }, undefined, found));
 }
 
 /** @param {{username: string, current: string}} r */
 export async function replaceCode({ username, current }) {
   const code = newCode();
-  const { request } = await credentials(username, current);
-  const send = await change("/v1/recovery/data", { ...request, code_proof: await codeProof(code) });
+  const send = await changeRecovery(username, current, { code_proof: await codeProof(code) });
   return () => send().then(() => code, (refusal) => failWith(refusal, code));
 }
 
 /** Without answers, it removes the questions. @param {{username: string, current: string, answers?: Answers}} r */
 export async function replaceAnswers({ username, current, answers }) {
-  const { request } = await credentials(username, current);
-  return change("/v1/recovery/data", { ...request, ...(answers ? { answers: await newAnswers(answers) } : { remove_answers: true }) });
+  return changeRecovery(username, current, answers ? { answers: await newAnswers(answers) } : { remove_answers: true });
 }

@@ -40,11 +40,20 @@ const problems = {
   "bad-answers": both("Answer exactly five questions.", "Répondez à cinq questions, ni plus ni moins."),
   "wrong-password": both("The username or the password is wrong.", "Le nom d’utilisateur ou le mot de passe est incorrect."),
   "wrong-recovery-code": both(
-    "The username or the code is wrong. A code works only once, so use the newest.",
-    "Le nom d’utilisateur ou le code est incorrect. Un code ne sert qu’une fois : utilisez le plus récent.",
+    "The username or the code is wrong. A code works only once, so use the newest. If someone replaced your code in the last 30 days, you can still revoke your epass with it.",
+    "Le nom d’utilisateur ou le code est incorrect. Un code ne sert qu’une fois : utilisez le plus récent. Si quelqu’un a remplacé votre code depuis moins de 30 jours, vous pouvez encore vous en servir pour révoquer votre epass.",
   ),
   "wrong-answers": both("The username or at least one answer is wrong.", "Il y a une erreur dans le nom d’utilisateur ou dans au moins une réponse."),
   "locked-out": both("There were too many wrong tries. You can try again {}.", "Il y a eu trop d’essais infructueux. Vous pourrez réessayer {}."),
+  "daily-limit": both(
+    "This epass was renewed or recovered too many times in one day. You can try again {}. If that was not you, revoke it.",
+    "Cet epass a été renouvelé ou récupéré trop de fois en un jour. Vous pourrez réessayer {}. Si ce n’était pas vous, révoquez-le.",
+  ),
+  "code-replaced-too-often": both(
+    "The recovery code was replaced too many times in 30 days. You can try again {}. If that was not you, revoke your epass with the last code that you saved.",
+    "Le code de récupération a été remplacé trop de fois en 30 jours. Vous pourrez réessayer {}. Si ce n’était pas vous, révoquez votre epass avec le dernier code que vous avez conservé.",
+  ),
+  "client-too-old": both("Nothing was changed. Open this page again, and try once more.", "Rien n’a été modifié. Ouvrez de nouveau cette page et réessayez."),
   "questions-closed": both(
     "These questions are closed after too many wrong answers. Use your recovery code if you have one, or sign in and choose new questions.",
     "Ces questions sont bloquées après trop de mauvaises réponses. Utilisez votre code de récupération si vous en avez un, ou connectez-vous et choisissez de nouvelles questions.",
@@ -100,6 +109,7 @@ export const fieldOf = (refusal) => refusal.field ?? fields[refusal.code] ?? "";
 
 /** @param {number} seconds */
 function later(seconds) {
+  if (seconds > 2 * 86_400) return inBoth((l) => new Intl.RelativeTimeFormat(l).format(Math.ceil(seconds / 86_400), "day"));
   const minutes = Math.max(1, Math.ceil(seconds / 60));
   return inBoth((l) => new Intl.RelativeTimeFormat(l).format(minutes > 90 ? Math.ceil(minutes / 60) : minutes, minutes > 90 ? "hour" : "minute"));
 }
@@ -112,5 +122,5 @@ export function explain({ code, retryAfter, hint }) {
     return visit.byCode ? then(wait, codeStillWorks) : wait;
   }
   if (code === "epass-suspended") return fill(problems[code], hint.match(/[0-9a-f]{32}/)?.[0] ?? "");
-  return problems[code];
+  return retryAfter ? fill(problems[code], later(retryAfter)) : problems[code];
 }

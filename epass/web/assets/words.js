@@ -145,8 +145,8 @@ export const words = {
   ),
   recover: both("Recover my epass", "Récupérer mon epass"),
   recovered: both(
-    "Your epass is recovered. Your old password and any old recovery code no longer work.",
-    "Votre epass est récupéré. Votre ancien mot de passe et tout ancien code de récupération ne fonctionnent plus.",
+    "Your epass is recovered. Your old password and any old recovery code no longer get anyone in. A code that was replaced without being used can still revoke your epass for 30 days.",
+    "Votre epass est récupéré. Votre ancien mot de passe et tout ancien code de récupération n’y donnent plus accès. Un code remplacé sans avoir servi permet encore de révoquer votre epass pendant 30 jours.",
   ),
   recoveryUnknown: both(
     "Your epass may have been recovered all the same. Try again without changing anything. If you leave, try the new password first.",
@@ -156,8 +156,8 @@ export const words = {
   // Revoking.
   revokeTitle: both("Revoke your epass", "Révoquer votre epass"),
   revokeIntro: both(
-    "Revoking ends your epass for good, at every service. If you only want to shut someone else out, recover it instead.",
-    "La révocation met fin à votre epass pour de bon, dans tous les services. Pour simplement en retirer l’accès à quelqu’un, récupérez-le plutôt.",
+    "Revoking ends your epass for good, at every service. If you only want to shut someone else out, recover it instead. If someone has replaced your recovery code, yours still works here for 30 days, with the username that you had.",
+    "La révocation met fin à votre epass pour de bon, dans tous les services. Pour simplement en retirer l’accès à quelqu’un, récupérez-le plutôt. Si quelqu’un a remplacé votre code de récupération, le vôtre fonctionne encore ici pendant 30 jours, avec le nom d’utilisateur que vous aviez.",
   ),
   confirmRevocation: both("Confirm the revocation", "Confirmez la révocation"),
   revokeUnderstood: both("I understand that this cannot be undone", "Je comprends que cette action est irréversible"),
@@ -187,8 +187,8 @@ export const words = {
     "Votre mot de passe est modifié et votre clé est remplacée. Remplacez maintenant votre code de récupération et vos questions, au cas où quelqu’un aurait mis les siens.",
   ),
   keyKept: both(
-    "Your password is changed, but your key may not have been replaced. Change the password once more to replace it.",
-    "Votre mot de passe est changé, mais votre clé n’a peut-être pas été remplacée. Changez-le de nouveau pour la remplacer.",
+    "Your password is changed, but your key may not have been replaced. Change the password once more, or recover your epass, to replace it.",
+    "Votre mot de passe est changé, mais votre clé n’a peut-être pas été remplacée. Pour la remplacer, changez-le de nouveau ou récupérez votre epass.",
   ),
   passwordUnknown: both(
     "Your password may have been changed all the same. Try again without changing anything. If you leave, keep both passwords until you know which one works.",
@@ -196,8 +196,14 @@ export const words = {
   ),
   codeAbout: both("Replace it if it is lost or was seen.", "Remplacez-le s’il a été perdu ou vu."),
   replaceCode: both("Get a new code", "Obtenir un nouveau code"),
-  newCodeIntro: both("Your present recovery code will stop working.", "Votre code de récupération actuel cessera de fonctionner."),
-  codeReplaced: both("Your old recovery code no longer works.", "Votre ancien code de récupération ne fonctionne plus."),
+  newCodeIntro: both(
+    "Your present recovery code will no longer get you back in. For 30 days, whoever has it can still revoke your epass. If someone else has seen it, recover your epass with it instead: that ends it at once.",
+    "Votre code de récupération actuel ne vous redonnera plus l’accès. Pendant 30 jours, quiconque le détient pourra encore révoquer votre epass. Si quelqu’un d’autre l’a vu, servez-vous-en plutôt pour récupérer votre epass : il sera aussitôt annulé.",
+  ),
+  codeReplaced: both(
+    "Your old recovery code no longer gets you back in. It can still revoke your epass for 30 days, so keep it safe or destroy it.",
+    "Votre ancien code de récupération ne vous redonne plus l’accès. Il permet encore de révoquer votre epass pendant 30 jours : gardez-le en lieu sûr ou détruisez-le.",
+  ),
   codeUnknown: both(
     "Your old code may have stopped working all the same. Try again to be sure.",
     "Votre ancien code ne fonctionne peut-être déjà plus. Réessayez pour vous en assurer.",

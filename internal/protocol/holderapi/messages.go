@@ -165,6 +165,10 @@ type Login struct {
 	LastSignIn      time.Time `json:"last_sign_in,omitzero"`
 	Questions       []string  `json:"questions,omitempty"`
 	QuestionsClosed bool      `json:"questions_closed,omitempty"`
+	// Only a client that sends ProtocolHeader gets these. The next change's signature has to cover State, and
+	// SignedOnly means that the account accepts no change without one.
+	State      Bytes `json:"state,omitempty"`
+	SignedOnly bool  `json:"signed_only,omitempty"`
 }
 
 // Text is a phrase in both official languages.

@@ -15,6 +15,15 @@ import (
 // the ticket too. Signing bytes spares both sides a canonical form of JSON.
 const SignatureHeader = "Epass-Signature"
 
+// What a client that signs its changes adds to a request. They are headers because a server of the first release
+// refuses an unknown member, and ignores these.
+const (
+	// ProtocolHeader is Protocol on each of its requests.
+	ProtocolHeader, Protocol = "Epass-Protocol", "2"
+	// CurrentSignatureHeader carries the signature of a ChangeDigest by the epass's current key.
+	CurrentSignatureHeader = "Epass-Current-Signature"
+)
+
 // ErrBadSignature means that the proof of key is missing or wrong.
 var ErrBadSignature = fault.New(fault.Denied, "bad-signature", "the %s header is not the key's signature of this request", SignatureHeader)
 
@@ -27,9 +36,28 @@ func RequestHash(path string) hash.Hash {
 
 // SignRequest returns the value of SignatureHeader.
 func SignRequest(key *ecdsa.PrivateKey, path string, body []byte) (string, error) {
+	return sign(key, requestDigest(path, body))
+}
+
+// ChangeDigest binds a request's digest to the State of the login that it follows.
+func ChangeDigest(state Bytes, request []byte) []byte {
+	sum := sha256.Sum256([]byte("epassca change v1\x00" + b64.EncodeToString(state) + "\x00" + b64.EncodeToString(request)))
+	return sum[:]
+}
+
+// SignChange returns the value of CurrentSignatureHeader.
+func SignChange(key *ecdsa.PrivateKey, state Bytes, path string, body []byte) (string, error) {
+	return sign(key, ChangeDigest(state, requestDigest(path, body)))
+}
+
+func requestDigest(path string, body []byte) []byte {
 	h := RequestHash(path)
 	h.Write(body)
-	r, s, err := ecdsa.Sign(rand.Reader, key, h.Sum(nil))
+	return h.Sum(nil)
+}
+
+func sign(key *ecdsa.PrivateKey, digest []byte) (string, error) {
+	r, s, err := ecdsa.Sign(rand.Reader, key, digest)
 	if err != nil {
 		return "", err
 	}

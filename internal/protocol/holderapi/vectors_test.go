@@ -33,6 +33,8 @@ type vectors struct {
 		KDF                                       KDF
 		User, Proof                               Bytes
 		WalletKey                                 Bytes `json:"wallet_key"`
+		State                                     Bytes
+		CurrentSignature                          string `json:"current_signature"`
 		NewKey
 	}
 }
@@ -104,6 +106,8 @@ func TestDerivationVectors(t *testing.T) {
 		}
 		if pub := must(c.Proven(digestOf(c.Path, c.Body), c.Signature)); !must(keys.Open(c.Wallet)).PublicKey.Equal(pub) {
 			t.Error("the wallet holds another key")
+		} else if !Verify(pub, ChangeDigest(c.State, digestOf(c.Path, c.Body)), c.CurrentSignature) {
+			t.Error("the signature of a change does not verify")
 		}
 	}
 }

@@ -144,7 +144,7 @@ func TestManage(t *testing.T) {
 	b.Audit("new-code")
 	b.Fill("current-password", password3)
 	b.Submit()
-	code := b.SaveCode()
+	b.SaveCode()
 
 	b.Press("questions")
 	b.Fill("current-password", password3)
@@ -160,13 +160,13 @@ func TestManage(t *testing.T) {
 
 	b.Press("revoke")
 	b.Audit("revoke")
-	b.Prove(username, browser.Proof{Code: oldCode})
+	b.Prove(username, browser.Proof{Code: holder.NewRecoveryCode()})
 	b.Refused("tick-required")
 	b.Audit("revoke-proof")
 	b.Tick("understood")
 	b.Tick("compromised")
 	b.Refused("wrong-recovery-code")
-	b.Fill("code", code)
+	b.Fill("code", oldCode) // it was replaced, and still revokes
 	b.Submit()
 	b.View("revoked")
 	b.Audit("revoked")

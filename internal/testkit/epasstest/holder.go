@@ -35,6 +35,22 @@ type Request struct {
 	Body []byte
 	// Signature goes in the header holderapi.SignatureHeader, unless it is empty.
 	Signature string
+	// Signs and Current are for holderapi.ProtocolHeader and holderapi.CurrentSignatureHeader. Without them, it is a
+	// request of the first release.
+	Signs   bool
+	Current string
+}
+
+// Modern returns the request as a client that signs its changes would send it, if it takes no signature.
+func (r Request) Modern() Request {
+	r.Signs = true
+	return r
+}
+
+// SignedBy returns the request with the signature of the account's current key, for the state that a login gave.
+func (r Request) SignedBy(key *ecdsa.PrivateKey, state holderapi.Bytes) Request {
+	r.Current = must(holderapi.SignChange(key, state, r.Path, r.Body))
+	return r.Modern()
 }
 
 // NewRequest encodes v, and signs it unless key is nil.
@@ -52,6 +68,12 @@ func (r Request) HTTP(base string) *http.Request {
 	req.Header.Set("Content-Type", "application/json")
 	if r.Signature != "" {
 		req.Header.Set(holderapi.SignatureHeader, r.Signature)
+	}
+	if r.Signs {
+		req.Header.Set(holderapi.ProtocolHeader, holderapi.Protocol)
+	}
+	if r.Current != "" {
+		req.Header.Set(holderapi.CurrentSignatureHeader, r.Current)
 	}
 	return req
 }

@@ -88,10 +88,15 @@ const functions = {
     const sealed = await subtle.encrypt(walletCipher(iv), await walletKey(key), await subtle.exportKey("pkcs8", pair.privateKey));
     return { public_key: text(await subtle.exportKey("raw", pair.publicKey)), wallet: text(Buffer.concat([Buffer.of(1), iv, Buffer.from(sealed)])) };
   },
-  async sign(key, wallet, path, body) {
+  sign: (key, wallet, path, body) => functions.signText(key, wallet, `epassca request v1\0${path}\0${body}`),
+  async signChange(key, wallet, state, path, body) {
+    const digest = text(await subtle.digest("SHA-256", utf8(`epassca request v1\0${path}\0${body}`)));
+    return functions.signText(key, wallet, `epassca change v1\0${state}\0${digest}`);
+  },
+  async signText(key, wallet, message) {
     const der = await subtle.decrypt(walletCipher(bytes(wallet).subarray(1, 13)), await walletKey(key), bytes(wallet).subarray(13));
     const signer = await subtle.importKey("pkcs8", der, P256, false, ["sign"]);
-    return text(await subtle.sign({ name: "ECDSA", hash: "SHA-256" }, signer, utf8(`epassca request v1\0${path}\0${body}`)));
+    return text(await subtle.sign({ name: "ECDSA", hash: "SHA-256" }, signer, utf8(message)));
   },
 };
 
