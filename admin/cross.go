@@ -108,6 +108,7 @@ func crossIssueCommand(a *app) *cobra.Command {
 	f.StringVar(&in.AgreementFile, "agreement", "", "the agreement's `file`")
 	f.StringVar(&partnerFile, "partner", "", "the `file` with the partner's PKCS#10 request or its CA certificate")
 	f.BoolVar(&in.DryRun, "dry-run", false, "say what would be trusted, and sign nothing")
+	f.StringVar(&in.Overrule, "overrule", "", "certify the key although the certificate with this `serial`, not a CA's, was revoked for its compromise")
 	out.addFlags(cmd, "the `file` for the cross-certificate, in PEM")
 	required(cmd, "agreement", "partner")
 	return cmd

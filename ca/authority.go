@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 	"github.com/epassca/epassca/internal/store/cluster"
 )
 
@@ -82,13 +83,17 @@ func newAuthority(o Options) (*Authority, error) {
 	return a, nil
 }
 
-// Open loads the hierarchy, checks each key in the token against its certificate, and lints the epass profile.
+// Open loads the hierarchy, checks each key in the token against its certificate, lints the epass profile, and
+// completes the list of compromised keys.
 func Open(ctx context.Context, o Options) (*Authority, error) {
 	a, err := newAuthority(o)
 	if err != nil {
 		return nil, err
 	}
 	if err := a.reload(ctx); err != nil {
+		return nil, err
+	}
+	if err := blocklist.CatchUp(ctx, a.store, BuiltIn); err != nil {
 		return nil, err
 	}
 	for _, issuer := range a.Issuers() {

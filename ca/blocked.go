@@ -3,48 +3,46 @@ package ca
 import (
 	"context"
 	"crypto/x509"
-	"slices"
 
-	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
-	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
-// A key that was revoked as compromised is never certified again. Holders' keys are not kept here: their clients
-// make a new one each time.
-var blockedKeys = store.Declare[blockedKey](store.Kind{Name: "blocked-key"})
-
-// blockedKey is kept under the SHA-256 of the SubjectPublicKeyInfo.
-type blockedKey struct {
-	Serial string `json:"serial"`
-	// Binding is set if only an administrator could have revoked that certificate. Other blocks do not stop an
-	// operator's or a partner's key, or an officer could veto either with a request that is no secret.
-	Binding bool `json:"binding,omitempty"`
-}
-
-func (a *Authority) blockKey(ctx context.Context, change *store.Change, c store.Certificate) error {
-	cert, err := x509.ParseCertificate(c.DER)
-	if err != nil {
-		return nil //nolint:nilerr // a record that cannot be read must not stand in the way of its revocation
+// checkItem refuses a draft that certifies a compromised key. Signing a leaf has its own check.
+//
+// An operator can block any key whose request they have, and neither a partner nor a root can just make another. So a
+// block that is not final gives way if the order overrules it, and for a key that we made and is in use.
+func (a *Authority) checkItem(ctx context.Context, it item) error {
+	if it.Use == useCRL || it.Use == useRequest {
+		return nil
 	}
-	doc, err := blockedKeys.Get(ctx, a.store, audit.Digest(cert.RawSubjectPublicKeyInfo))
-	same := func(d store.Document) bool { return d.Kind == doc.Kind && d.Name == doc.Name }
-	binding := BuiltIn(c.Profile) || c.Profile == profileOperator
-	if err == nil && (doc.Version == 0 || (binding && !doc.Record.Binding)) && (binding || !slices.ContainsFunc(change.Documents, same)) {
-		change.Documents = append(slices.DeleteFunc(change.Documents, same), doc.With(blockedKey{c.Serial.String(), binding}))
-	}
-	return err
-}
-
-func (a *Authority) checkNotBlocked(ctx context.Context, key any, onlyBinding bool) error {
-	spki, err := x509.MarshalPKIXPublicKey(key)
+	signer, err := x509.ParsePKIXPublicKey(it.SignerKey)
 	if err != nil {
 		return err
 	}
-	blocked, err := blockedKeys.Get(ctx, a.store, audit.Digest(spki))
-	if err != nil || blocked.Version == 0 || (onlyBinding && !blocked.Record.Binding) {
+	draft, err := unsigned(it.TBS, signer)
+	if err != nil {
 		return err
 	}
-	return fault.New(fault.Invalid, "compromised-key", "compromised key: the certificate %s was revoked for a compromise of this key", blocked.Record.Serial).
-		WithHint("make a new key")
+	block, err := blocklist.Of(ctx, a.store, draft.PublicKey)
+	switch {
+	case err != nil || block.Serial == "":
+		return err
+	case it.Use == profileLink && block.Final:
+		return fault.As(block.Err()).WithHint("roll the root over with --no-links")
+	case block.Final || it.Use == profileRoot:
+		return block.Err()
+	case it.Use == profileCross && it.Overrule != block.Serial:
+		return fault.As(block.Err()).WithHint("anyone with the partner's request could have caused that; if the key is safe, pass --overrule %s", block.Serial)
+	}
+	return nil
+}
+
+func (a *Authority) checkOrder(ctx context.Context, o order) error {
+	for _, it := range o.Items {
+		if err := a.checkItem(ctx, it); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -73,6 +73,9 @@ func checkCeremony(needed, expected bool) error {
 
 // place carries an order out, or keeps it for a ceremony.
 func (a *Authority) place(ctx context.Context, o order, notes ...string) (Outcome, error) {
+	if err := a.checkOrder(ctx, o); err != nil {
+		return Outcome{}, err
+	}
 	if !o.offline() {
 		signed, err := a.carryOut(ctx, o)
 		if err != nil {
@@ -165,6 +168,9 @@ func (a *Authority) ImportCeremony(ctx context.Context, result ceremony.Result) 
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
 	o, change, err := a.closeCeremony(ctx, result.ID, "ceremony.import")
+	if err == nil {
+		err = a.checkOrder(ctx, o)
+	}
 	if err != nil {
 		return Outcome{}, err
 	}

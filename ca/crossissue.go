@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/epassca/epassca/internal/base/fault"
@@ -28,6 +29,8 @@ type CrossOrder struct {
 	Partner  []byte `json:"partner"`
 	DryRun   bool   `json:"dry_run,omitempty"`
 	Ceremony bool   `json:"ceremony,omitempty"`
+	// Overrule is the serial of a certificate for the partner's key, not a CA's, that was wrongly revoked for a compromise.
+	Overrule string `json:"overrule,omitempty"`
 }
 
 // partner is what we copy from a request or certificate. Subject and keyID are never re-encoded or recomputed.
@@ -112,9 +115,6 @@ func (a *Authority) IssueCross(ctx context.Context, r CrossOrder) (_ Outcome, me
 	if err != nil {
 		return Outcome{}, nil, err
 	}
-	if err := a.checkNotBlocked(ctx, p.key, true); err != nil {
-		return Outcome{}, nil, err
-	}
 	root, err := a.signingRoot()
 	if err != nil {
 		return Outcome{}, nil, err
@@ -131,6 +131,12 @@ func (a *Authority) IssueCross(ctx context.Context, r CrossOrder) (_ Outcome, me
 		return Outcome{}, nil, err
 	}
 	it.Cross = &crossRecord{Name: terms.Name, Direction: Issued, CA: root.Name, Agreement: r.Agreement}
+	if it.Overrule = strings.ToUpper(r.Overrule); it.Overrule != "" {
+		notes = append(notes, fmt.Sprintf("this overrules the revocation of %.42q for a compromise of the partner's key", it.Overrule))
+	}
+	if err := a.checkItem(ctx, it); err != nil {
+		return Outcome{}, nil, err
+	}
 	draft, err := unsigned(it.TBS, root.Certificate.PublicKey)
 	if err != nil {
 		return Outcome{}, nil, err

@@ -19,6 +19,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 // backdate lets a client whose clock is a little slow accept a new certificate.
@@ -98,9 +99,6 @@ func (a *Authority) Sign(ctx context.Context, r Request) (*Signed, error) {
 	if err := CheckRequest(r.CSR); err != nil {
 		return nil, err
 	}
-	if err := a.checkNotBlocked(ctx, r.CSR.PublicKey, false); err != nil {
-		return nil, err
-	}
 	validity := p.validity
 	if !r.Validity.IsZero() {
 		if validity = r.Validity; validity.After(a.Now()).After(p.validity.After(a.Now())) {
@@ -155,6 +153,9 @@ func (a *Authority) signLeaf(ctx context.Context, profile string, pub crypto.Pub
 		return store.Certificate{}, err
 	}
 	t, err := template(issuer)
+	if err == nil {
+		err = blocklist.Check(ctx, a.store, pub)
+	}
 	if err != nil {
 		return store.Certificate{}, err
 	}

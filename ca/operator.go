@@ -20,9 +20,6 @@ func (a *Authority) SignOperator(ctx context.Context, name string, pub crypto.Pu
 	if p == nil || p.baseName == nil || !slices.Contains(p.extended, x509.ExtKeyUsageClientAuth) {
 		return store.Certificate{}, fault.New(fault.Conflict, "unknown-profile", "operators need [profiles.operator] in the configuration, with a base_name and clientAuth")
 	}
-	if err := a.checkNotBlocked(ctx, pub, true); err != nil {
-		return store.Certificate{}, err
-	}
 	signed, err := a.sign(ctx, p, pub, dn.AppendCN(p.baseName, name), nil, p.validity)
 	if err != nil {
 		return store.Certificate{}, err

@@ -45,6 +45,8 @@ type item struct {
 	// Abandon is set on a root that takes the place of all earlier ones.
 	Abandon   bool `json:"abandon,omitempty"`
 	Partition int  `json:"partition,omitempty"`
+	// Overrule is that of the CrossOrder.
+	Overrule string `json:"overrule,omitempty"`
 	// One of these says where the result goes. The certificate in it is still missing.
 	Issuer         *issuerRecord `json:"issuer,omitempty"`
 	ResponderKeyID []byte        `json:"responder_key_id,omitempty"`

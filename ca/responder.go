@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 	"github.com/epassca/epassca/internal/store/cluster"
 )
 
@@ -96,10 +97,15 @@ func (a *Authority) responderDue(issuer *Issuer) bool {
 	return r.NotAfter.Before(issuer.Certificate.NotAfter) && r.NotAfter.Sub(now) <= life/2
 }
 
-// nextResponder keeps the responder's key, so that a copy of the token stays complete, unless it was revoked.
+// nextResponder keeps the responder's key, so that a copy of the token stays complete, unless it was revoked, or
+// an earlier certificate of it was for a compromise.
 func (a *Authority) nextResponder(ctx context.Context, issuer *Issuer, generate keySource) (item, error) {
 	if issuer.Responder != nil {
-		return a.responderItem(ctx, issuer, issuer.record.ResponderKeyID, issuer.Responder.PublicKey)
+		if block, err := blocklist.Of(ctx, a.store, issuer.Responder.PublicKey); err != nil {
+			return item{}, err
+		} else if block.Serial == "" {
+			return a.responderItem(ctx, issuer, issuer.record.ResponderKeyID, issuer.Responder.PublicKey)
+		}
 	}
 	id, pub, err := generate("ocsp-"+issuer.Name, a.cfg.CA.IssuingAlgorithm)
 	if err != nil {

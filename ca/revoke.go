@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 // Reason is a CRLReason of RFC 5280, section 5.3.1.
@@ -88,8 +89,8 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 		return false, fault.New(fault.Conflict, ErrRevoked.Code, "%s is already revoked for good (%s)", c.Serial, was)
 	}
 
-	if revocation.Compromise(reason) && c.MBUN == "" {
-		if err := a.blockKey(ctx, change, c); err != nil {
+	if revocation.Compromise(reason) {
+		if err := blocklist.Add(ctx, a.store, change, c, BuiltIn(c.Profile)); err != nil {
 			return false, err
 		}
 	}

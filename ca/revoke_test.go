@@ -1,15 +1,26 @@
 package ca_test
 
 import (
+	"cmp"
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
 	"errors"
+	"math/big"
+	"path/filepath"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/pki/ceremony"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/bolt"
 	"github.com/epassca/epassca/internal/testkit/catest"
+	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
 func TestRevocationStateMachine(t *testing.T) {
@@ -88,15 +99,131 @@ func TestCompromisedKeyIsNeverCertifiedAgain(t *testing.T) {
 	_, err := f.CA.Issue(t.Context(), request)
 	refused(t, err, "compromised-key", change.Statuses[0].Serial.String())
 
-	// An officer could do the above, so it does not bind a partner or an operator. An administrator's act does.
-	out, _, err := f.CA.IssueCross(t.Context(), crossOrder(request.CSR.Raw, ""))
-	must(t, err)
-	_, _, err = f.CA.SetStatus(t.Context(), store.SerialOf(parse(t, out.Certificate).SerialNumber), ca.CACompromise)
-	must(t, err)
+	_, err = f.CA.SignEpass(t.Context(), "00", request.CSR.PublicKey)
+	refused(t, err, "compromised-key", "")
+	_, err = f.CA.Sign(t.Context(), ca.Request{Profile: ca.ProfileProgramSigning, CSR: request.CSR})
+	refused(t, err, "compromised-key", "")
+	spki := request.CSR.RawSubjectPublicKeyInfo
+	_, err = f.CA.RollRoot(t.Context(), ca.RootRollover{Key: &ceremony.Key{ID: []byte{1}, Public: spki}, Ceremony: true}, noCRLs)
+	refused(t, err, "compromised-key", "")
 	_, _, err = f.CA.IssueCross(t.Context(), crossOrder(request.CSR.Raw, ""))
 	refused(t, err, "compromised-key", "")
 	_, err = f.CA.SignOperator(t.Context(), "someone", request.CSR.PublicKey)
 	refused(t, err, "compromised-key", "")
+}
+
+func noCRLs(context.Context, *ca.Issuer) ([]ca.CRLDraft, error) { return nil, nil }
+
+// compromise has a leaf issued for a request, and revokes it for keyCompromise.
+func compromise(t *testing.T, a *ca.Authority, request []byte) string {
+	t.Helper()
+	csr, err := x509.ParseCertificateRequest(request)
+	must(t, err)
+	signed, err := a.Issue(t.Context(), ca.Request{Profile: "operator", CSR: csr, CommonName: "someone"})
+	must(t, err)
+	_, _, err = a.SetStatus(t.Context(), signed.Serial, ca.KeyCompromise)
+	must(t, err)
+	return signed.Serial.String()
+}
+
+func TestOnlyALeafsRevocationCanBeOverruled(t *testing.T) {
+	t.Parallel()
+	f := catest.New(t)
+	order := crossOrder(named(t, "a").Raw, "")
+	order.Overrule = compromise(t, f.CA, order.Partner)
+	out, _, err := f.CA.IssueCross(t.Context(), order)
+	must(t, err)
+	cross := store.SerialOf(parse(t, out.Certificate).SerialNumber)
+	_, _, err = f.CA.SetStatus(t.Context(), cross, ca.CACompromise)
+	must(t, err)
+	for _, order.Overrule = range []string{order.Overrule, cross.String()} {
+		_, _, err = f.CA.IssueCross(t.Context(), order)
+		refused(t, err, "compromised-key", cross.String())
+	}
+}
+
+func TestCeremonyIsRefusedIfItsKeyWasCompromisedMeanwhile(t *testing.T) {
+	t.Parallel()
+	safe := softhsmtest.Open(t)
+	f := catest.New(t, func(o *ca.Options) { o.RootToken = safe })
+	f.Reopen(t)
+	order := crossOrder(named(t, "a").Raw, "")
+	order.Ceremony = true
+	out, _, err := f.CA.IssueCross(t.Context(), order)
+	must(t, err)
+	result, err := ceremony.Sign(safe, *out.Ceremony)
+	must(t, err)
+	compromise(t, f.CA, order.Partner)
+	_, err = f.CA.ImportCeremony(t.Context(), result)
+	refused(t, err, "compromised-key", "")
+}
+
+func TestOnlyALinksRevocationKeepsARootFromBeingLinked(t *testing.T) {
+	t.Parallel()
+	f := catest.New(t)
+	out, err := f.CA.RequestCross(t.Context(), "", false)
+	must(t, err)
+	compromise(t, f.CA, out.Request)
+	_, err = f.CA.RollRoot(t.Context(), ca.RootRollover{}, noCRLs)
+	must(t, err)
+	for _, link := range f.CA.Links() {
+		_, _, err = f.CA.SetStatus(t.Context(), store.SerialOf(link.SerialNumber), ca.CACompromise)
+		must(t, err)
+	}
+	_, err = f.CA.RollRoot(t.Context(), ca.RootRollover{}, noCRLs)
+	refused(t, err, "compromised-key", "")
+	_, err = f.CA.RollRoot(t.Context(), ca.RootRollover{NoLinks: true}, noCRLs)
+	must(t, err)
+}
+
+func TestCompromisedSubordinateKeyIsRefusedAndReplaced(t *testing.T) {
+	t.Parallel()
+	db, err := bolt.Create(filepath.Join(t.TempDir(), "db"))
+	must(t, err)
+	defer db.Close()
+	a, err := ca.SetupSubordinate(t.Context(), ca.Options{Config: catest.Config(t), Store: db, Token: softhsmtest.Open(t)}, []byte("seed"))
+	must(t, err)
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	must(t, err)
+	certify := func(serial int64, subject []byte, pub any, parent *x509.Certificate) *x509.Certificate {
+		template := &x509.Certificate{
+			SerialNumber: big.NewInt(serial), RawSubject: subject, NotBefore: time.Now().Add(-2 * day), NotAfter: time.Now().Add(3000 * day),
+			IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
+		}
+		der, err := x509.CreateCertificate(rand.Reader, template, cmp.Or(parent, template), pub, key)
+		must(t, err)
+		return parse(t, der)
+	}
+	root := certify(1, named(t, "outside").RawSubject, key.Public(), nil)
+	answer := func() error {
+		csr, err := x509.ParseCertificateRequest(a.Awaited())
+		must(t, err)
+		_, err = a.ImportIssuing(t.Context(), []*x509.Certificate{certify(2, csr.RawSubject, csr.PublicKey, root), root})
+		return err
+	}
+	must(t, answer())
+	_, err = a.RollIssuing(t.Context(), false)
+	must(t, err)
+	compromise(t, a, a.Awaited())
+	refused(t, answer(), "compromised-key", "")
+	_, err = a.RollIssuing(t.Context(), false)
+	must(t, err)
+	must(t, answer())
+}
+
+func TestResponderKeyIsDroppedIfAnEarlierCertificateWasCompromised(t *testing.T) {
+	t.Parallel()
+	f := catest.New(t)
+	first := f.CA.Issuer("issuing-1").Responder
+	f.Advance(16 * day)
+	must(t, f.CA.Maintain(t.Context()))
+	_, _, err := f.CA.SetStatus(t.Context(), store.SerialOf(first.SerialNumber), ca.KeyCompromise)
+	must(t, err)
+	f.Advance(16 * day)
+	must(t, f.CA.Maintain(t.Context()))
+	if string(f.CA.Issuer("issuing-1").Responder.SubjectKeyId) == string(first.SubjectKeyId) {
+		t.Error("the key was certified again")
+	}
 }
 
 func TestResponderRenewsAtHalfLife(t *testing.T) {

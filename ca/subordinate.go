@@ -18,6 +18,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 // An issuing CA under someone else's root: a request goes out and a certificate comes in.
@@ -58,13 +59,20 @@ func draftRequest(model *x509.Certificate) ([]byte, error) {
 	})
 }
 
-// awaitIssuing makes the next issuing CA's key and request. While one is waiting, it returns that one again.
+// awaitIssuing makes the next issuing CA's key and request. While one is waiting, it returns that one again,
+// unless its key is blocked.
 func (a *Authority) awaitIssuing(ctx context.Context, generate keySource) (Outcome, error) {
 	r := awaitedRecord{Generation: a.view.Load().nextGeneration(roleIssuing)}
 	name := issuerName(roleIssuing, r.Generation)
 	out := Outcome{Request: a.Awaited(), Done: "the request for " + name, Notes: []string{"have the outside root sign it, then run 'epassca ca import'"}}
 	if out.Request != nil {
-		return out, nil
+		csr, err := x509.ParseCertificateRequest(out.Request)
+		if err != nil {
+			return Outcome{}, err
+		}
+		if block, err := blocklist.Of(ctx, a.store, csr.PublicKey); err != nil || block.Serial == "" {
+			return out, err
+		}
 	}
 	id, pub, err := generate(name, a.cfg.CA.IssuingAlgorithm)
 	if err != nil {
@@ -115,6 +123,9 @@ func (a *Authority) ImportIssuing(ctx context.Context, certs []*x509.Certificate
 		return Outcome{}, badImport("no certificate here is for the key in the waiting request, that of %s", dn.Format(csr.RawSubject))
 	}
 	cert := certs[at]
+	if err := blocklist.Check(ctx, a.store, cert.PublicKey); err != nil {
+		return Outcome{}, err
+	}
 	r := issuerRecord{Role: roleIssuing, Generation: awaited.Generation, KeyID: awaited.KeyID, Certificate: cert.Raw}
 	if err := a.checkSubordinate(cert); err != nil {
 		return Outcome{}, err

@@ -12,6 +12,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 var storedKey = store.DeclareSingle[keyRecord](store.Kind{Name: "audit", Only: "key"})
@@ -62,7 +63,7 @@ type credential struct {
 	chain [][]byte
 }
 
-// credential replaces the key if its certificate was revoked, and the certificate if the issuing CA has changed.
+// credential replaces the key if it is blocked or its certificate was revoked, and the certificate if the issuing CA has changed.
 func (s *Sealer) credential(ctx context.Context) (credential, error) {
 	doc, err := storedKey.Get(ctx, s.Store)
 	r := doc.Record
@@ -77,7 +78,11 @@ func (s *Sealer) credential(ctx context.Context) (credential, error) {
 			return credential{}, err
 		}
 	}
-	if doc.Version == 0 || c.Revoked() {
+	block, err := blocklist.Get(ctx, s.Store, audit.Digest(r.Public))
+	if err != nil {
+		return credential{}, err
+	}
+	if doc.Version == 0 || c.Revoked() || block.Serial != "" {
 		id := make([]byte, 16)
 		rand.Read(id)
 		pub, err := s.Token.GenerateKey(id, "epassca audit", s.Algorithm, hsm.Sign)

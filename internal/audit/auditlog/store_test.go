@@ -228,3 +228,18 @@ func TestTwoLiveCertificatesForOneMBUN(t *testing.T) {
 		expect(t, step.want)(r.sealer.Verify(ctx, Trust{}, quiet))
 	}
 }
+
+func TestAuditKeyIsDroppedIfAnEarlierCertificateWasCompromised(t *testing.T) {
+	r := newRig(t)
+	first, err := storedKey.Get(t.Context(), r.Store)
+	catest.Must(t, err)
+	_, err = r.CA.RollIssuing(t.Context(), false)
+	catest.Must(t, err)
+	r.seal()
+	_, _, err = r.CA.SetStatus(t.Context(), store.Serial(first.Record.Serial), ca.KeyCompromise)
+	catest.Must(t, err)
+	r.seal()
+	if now, err := storedKey.Get(t.Context(), r.Store); err != nil || string(now.Record.Public) == string(first.Record.Public) {
+		t.Errorf("the key is still in use: %v", err)
+	}
+}

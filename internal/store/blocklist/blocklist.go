@@ -1,0 +1,131 @@
+// Package blocklist keeps the keys whose certificates were revoked for a compromise, so that none is certified again.
+//
+// A PKCS#10 request is no secret, and whoever has one can have its key certified and then revoked. So a block says
+// whether it is Final, and docs/operators.md says where one that is not gives way.
+package blocklist
+
+import (
+	"context"
+	"crypto/x509"
+	"slices"
+
+	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/pki/revocation"
+	"github.com/epassca/epassca/internal/store"
+)
+
+// Both follow from the status log, whose every change is audited.
+var (
+	blocks   = store.Declare[Block](store.Kind{Name: "blocked-key", Unaudited: true, Busy: true})
+	progress = store.DeclareSingle[uint64](store.Kind{Name: "blocklist", Only: "through", Unaudited: true})
+)
+
+// Block is kept under the SHA-256 of the SubjectPublicKeyInfo. The zero value is no block.
+type Block struct {
+	// Serial is that of the certificate that was revoked.
+	Serial string `json:"serial"`
+	// Final is set if no operator alone could have had that certificate issued for the key.
+	Final bool `json:"final,omitempty"`
+}
+
+// Err refuses a key that is blocked.
+func (b Block) Err() error {
+	if b.Serial == "" {
+		return nil
+	}
+	return fault.New(fault.Invalid, "compromised-key", "compromised key: the certificate %s was revoked for a compromise of this key", b.Serial).
+		WithHint("make a new key")
+}
+
+// Get returns the block on the key with that digest, in one read.
+func Get(ctx context.Context, r store.Reader, digest string) (Block, error) {
+	row, err := blocks.Get(ctx, r, digest)
+	return row.Record, err
+}
+
+// Of is Get for a public key.
+func Of(ctx context.Context, r store.Reader, key any) (Block, error) {
+	spki, err := x509.MarshalPKIXPublicKey(key)
+	if err != nil {
+		return Block{}, err
+	}
+	return Get(ctx, r, audit.Digest(spki))
+}
+
+type waiverKey struct{}
+
+// Waive returns a context in which Check passes every key.
+func Waive(ctx context.Context) context.Context { return context.WithValue(ctx, waiverKey{}, true) }
+
+// Check refuses a key that is blocked.
+func Check(ctx context.Context, r store.Reader, key any) error {
+	b, err := Of(ctx, r, key)
+	if err != nil || ctx.Value(waiverKey{}) != nil {
+		return err
+	}
+	return b.Err()
+}
+
+// Add has change block the key of c. The first block on a key stays, until a final one takes its place.
+func Add(ctx context.Context, r store.Reader, change *store.Change, c store.Certificate, final bool) error {
+	cert, err := x509.ParseCertificate(c.DER)
+	if err != nil {
+		return nil //nolint:nilerr // a record that cannot be read must not stand in the way of its revocation
+	}
+	row, err := blocks.Get(ctx, r, audit.Digest(cert.RawSubjectPublicKeyInfo))
+	if err != nil || row.Record.Final || (row.Version != 0 && !final) {
+		return err
+	}
+	// Callers commit in batches, which bounds this search.
+	doc := row.With(Block{c.Serial.String(), final})
+	if i := slices.IndexFunc(change.Documents, func(d store.Document) bool { return d.Name == doc.Name && d.Kind == doc.Kind }); i < 0 {
+		change.Documents = append(change.Documents, doc)
+	} else if final {
+		change.Documents[i] = doc
+	}
+	return nil
+}
+
+// CatchUp adds the blocks that the status log calls for and that are missing: the first release kept none for an
+// epass, and marked none as final. It notes its place after each full page, so it reads at most one page twice.
+func CatchUp(ctx context.Context, db store.Backend, final func(profile string) bool) (err error) {
+	for more := true; more && err == nil; {
+		err = store.Retry(func() (err error) {
+			more, err = catchUpPage(ctx, db, final)
+			return err
+		})
+	}
+	return err
+}
+
+func catchUpPage(ctx context.Context, db store.Backend, final func(profile string) bool) (more bool, err error) {
+	through, err := progress.Get(ctx, db)
+	if err != nil {
+		return false, err
+	}
+	log, err := db.StatusLog(ctx, through.Record, store.MaxPage)
+	if err != nil {
+		return false, err
+	}
+	var change store.Change
+	for _, s := range log {
+		if !revocation.Compromise(s.Revocation.Reason) {
+			continue
+		}
+		c, err := db.Certificate(ctx, s.Serial)
+		if err == nil {
+			err = Add(ctx, db, &change, c, final(c.Profile))
+		}
+		if err != nil {
+			return false, err
+		}
+	}
+	if more = len(log) == store.MaxPage; more {
+		change.Documents = append(change.Documents, through.With(log[len(log)-1].Seq))
+	}
+	if len(change.Documents) == 0 {
+		return false, nil
+	}
+	return more, db.Commit(ctx, &change)
+}
