@@ -29,6 +29,17 @@ type counter struct {
 	// Failures are those since the last success.
 	Failures int   `json:"failures,omitempty"`
 	Until    int64 `json:"until,omitempty"`
+	// Excused is set once an operator has ended a wait. A success clears it with the rest.
+	Excused bool `json:"excused,omitempty"`
+}
+
+// excuse ends the present wait, unless one has been ended since the last success. The failures still count.
+func (c *counter) excuse(now time.Time) bool {
+	if c.Excused || c.lockedUntil(now).IsZero() {
+		return false
+	}
+	c.Until, c.Excused = 0, true
+	return true
 }
 
 func (c *counter) fail(now time.Time, perRound int, first period.Period) {

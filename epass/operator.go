@@ -111,13 +111,34 @@ func (s *Service) SetStatus(ctx context.Context, mbun string, reason ca.Reason) 
 
 // Unlock ends an account's lockouts and opens its questions again.
 func (s *Service) Unlock(ctx context.Context, mbun string) (Account, error) {
+	return s.unlock(ctx, mbun, audit.Detail{}, func(g *guard) bool {
+		g.activity = activity{LastSignIn: g.LastSignIn}
+		return true
+	})
+}
+
+// EndWait ends an account's present lockouts and keeps every count, each at most once until the holder next succeeds.
+// It reports false, and changes nothing, if only Unlock could help.
+func (s *Service) EndWait(ctx context.Context, mbun string) (account Account, enough bool, err error) {
+	account, err = s.unlock(ctx, mbun, audit.Detail{"counts": "kept"}, func(g *guard) bool {
+		closed, now := s.questionsClosed(g), s.ca.Now()
+		login, recovery := g.Login.excuse(now), !closed && g.Recovery.excuse(now)
+		enough = login || recovery || (!closed && !g.Login.Excused && !g.Recovery.Excused)
+		return enough
+	})
+	return account, enough, err
+}
+
+// unlock commits what edit does to an account's guard, if it reports true.
+func (s *Service) unlock(ctx context.Context, mbun string, detail audit.Detail, edit func(*guard) bool) (Account, error) {
 	return s.operate(ctx, mbun, func(h *holding, change *store.Change) error {
 		if h.Erased {
 			return fault.New(fault.Conflict, "account-erased", "the account of %s has been erased", h.MBUN)
 		}
-		h.guard.activity = activity{LastSignIn: h.guard.LastSignIn}
-		change.Documents = append(change.Documents, s.written(h.guard))
-		change.Audit = []audit.Entry{audit.New(ctx, s.ca.Now(), "account.unlock", audit.Detail{"mbun": h.MBUN})}
+		if detail["mbun"] = h.MBUN; edit(h.guard) {
+			change.Documents = append(change.Documents, s.written(h.guard))
+			change.Audit = []audit.Entry{audit.New(ctx, s.ca.Now(), "account.unlock", detail)}
+		}
 		return nil
 	})
 }
