@@ -32,12 +32,17 @@ func accountCommand(a *app) *cobra.Command {
 	revoke.Flags().Var(parsed(&reason, "reason", ca.Unspecified.String(), ca.ParseReason), "reason",
 		"one of RFC 5280's, such as keyCompromise or privilegeWithdrawn")
 	completeWith(revoke, "reason", ca.ReasonNames)
+	unlock := command("unlock", "End an account's lockouts and open its questions again", adminapi.AccountUnlock)
+	unlock.Long = `End an account's lockouts, forget its wrong guesses and open its questions again.
+
+Under a quorum this only ends a present wait and keeps the counts, once until the holder next succeeds. A second
+time, or opening closed questions, needs approval and then does all of the above.`
 	return group("account", "Manage holders' accounts by MBUN",
 		command("show", "Show an account's standing and lockouts", adminapi.AccountShow),
 		command("suspend", "Put a holder's epass on hold", adminapi.AccountSuspend),
 		command("release", "Release a holder's epass from hold", adminapi.AccountRelease),
 		revoke,
-		command("unlock", "End an account's lockouts and open its questions again", adminapi.AccountUnlock),
+		unlock,
 		command("erase", "Erase a revoked or expired account; its certificates' status stays", adminapi.AccountErase),
 	)
 }

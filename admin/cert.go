@@ -35,7 +35,9 @@ func certIssueCommand(a *app) *cobra.Command {
 		Short: "Issue a certificate for a PKCS#10 request",
 		Long: `Issue a certificate for a PKCS#10 request. The subject and alternative names come from the request, as far as
 the profile allows; flags override them. Everything else comes from the profile.
-Without --out, the certificate goes to standard output.`,
+Without --out, the certificate goes to standard output.
+
+A server certificate for one of the appliance's own hosts takes an administrator and, under a quorum, approval.`,
 		Example: `  epassca cert issue --profile server --csr www.csr --out www.pem
   epassca cert issue --profile server --csr www.csr --dns example.org --dns www.example.org --validity 90d --chain --out www.pem`,
 		Args: cobra.NoArgs,

@@ -115,7 +115,8 @@ func operatorRenewCommand(a *app) *cobra.Command {
 		Use:   "renew NAME",
 		Short: "Certify a person's present key again",
 		Long: `Certify a person's present key again, under the current issuing CA, also after the last certificate has expired.
-Operators may renew their own, and administrators anyone's. This never needs approval. A revoked key is not renewed.`,
+Operators may renew their own, and administrators anyone's. This never needs approval. A revoked key is not renewed.
+A person who has 8 unexpired certificates gets the newest again, while that is fresh.`,
 		Example: "  epassca operator renew admin-1 --out admin-1.pem --force",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

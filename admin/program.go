@@ -89,8 +89,8 @@ func programTicketCommand(a *app) *cobra.Command {
 func programSettingsFlags(cmd *cobra.Command, s *epass.ProgramSettings) {
 	cmd.Flags().StringVar(&s.NameEnglish, "name-en", "", "the `name` that holders see in English")
 	cmd.Flags().StringVar(&s.NameFrench, "name-fr", "", "the `name` that holders see in French")
-	cmd.Flags().BoolVar(&s.RecoveryTickets, "recovery-tickets", false, "permit tickets that name the MBUN of a holder who has forgotten the username")
 	cmd.Flags().IntVar(&s.DailyQuota, "daily-quota", 0, "the `number` of epasses that its tickets may make in a day, in UTC; 0 for no limit")
+	cmd.Flags().BoolVar(&s.RecoveryTickets, "recovery-tickets", false, "permit tickets that name the MBUN of a holder who has forgotten the username; under a quorum, with approval")
 }
 
 func programSetCommand(a *app) *cobra.Command {

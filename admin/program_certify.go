@@ -98,7 +98,7 @@ func programReplaceKeysCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "replace-keys NAME",
 		Short: "Certify a program's new keys and revoke its old ones",
-		Long:  "Certify a program's new keys and revoke its old certificates. Tickets under the old key stop at once.",
+		Long:  "Certify a program's new keys and revoke its old certificates. Tickets under the old key stop at once.\nFor a program with recovery tickets this needs a quorum's approval; 'program disable' stops them meanwhile.",
 		Example: `  epassca program keygen --out tax-2
   epassca program replace-keys tax --from tax-2`,
 		Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeProgram,

@@ -32,7 +32,10 @@ func certRevokeCommand(a *app) *cobra.Command {
 
 Many certificates are chosen with --from-file, which has a serial or an MBUN on each line, or by their date of
 issue. A range of dates leaves out the appliance's own certificates unless --profile names them.
-If a bulk revocation is interrupted, run it again.`,
+If a bulk revocation is interrupted, run it again.
+
+The certificates of CAs, operators and programs take an administrator. So does keyCompromise for any certificate
+with an operator's key, which revokes that operator's certificates too and needs a quorum's approval.`,
 		Example: `  epassca cert revoke www.pem --reason keyCompromise
   epassca cert revoke 0x5B1E0C773A904FD28E61A4C019B7E328 --reason certificateHold
   epassca cert revoke --from-file serials.txt --reason superseded --dry-run

@@ -239,13 +239,18 @@ func (c Control) Approve(ctx context.Context, who Caller, id string) (s Standing
 	return s, err
 }
 
-// Cancel forgets a request and its approvals. Its requester may, and any administrator.
+// ousting are the operations that take a person's rights, who must not be able to cancel them for ever.
+var ousting = []string{"operator/remove", "operator/replace", "operator/set-roles"}
+
+// Cancel forgets a request and its approvals. Its requester may, and any administrator unless it is ousting.
 func (c Control) Cancel(ctx context.Context, who Caller, id string) (s Standing, err error) {
 	err = store.Retry(func() (err error) {
 		if s, err = c.Show(ctx, id); err != nil {
 			return err
 		} else if s.Requester != who.Actor && !who.Has(Administrator) {
 			return fault.New(fault.Denied, "not-requester", "only an administrator may cancel the request of another")
+		} else if s.Requester != who.Actor && slices.Contains(ousting, s.Operation) {
+			return fault.New(fault.Denied, "not-requester", "only its requester may cancel a request for %s", s.Operation).WithHint("without approvals it lapses")
 		}
 		roster, err := c.Roster(ctx)
 		if err != nil {

@@ -10,18 +10,21 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 const (
 	maxOperators = 200
-	// maxSerials bounds the unexpired certificates of one operator.
-	maxSerials = 16
+	// Once an operator has freeRenewals unexpired certificates, renewing gives the newest again until that share of its
+	// life has passed. That bounds them at twice as many, without a limit that a colleague could use up.
+	freeRenewals = 8
 )
 
 var validName = regexp.MustCompile(`^[a-z][a-z0-9._-]{0,62}$`)
@@ -38,6 +41,10 @@ type Edit struct {
 	key     crypto.PublicKey
 	retire  [][]byte
 	reason  ca.Reason
+	// evenIfBlocked certifies a key that is on the blocklist.
+	evenIfBlocked bool
+	// instead is a certificate that is handed out again, in place of any change.
+	instead store.Certificate
 }
 
 // Editor checks a request against a roster, and changes that copy of it.
@@ -61,6 +68,8 @@ func (c Control) Plan(ctx context.Context, editor Editor) (Edit, *Roster, error)
 	edit, err := editor(ctx, c, &to)
 	if err == nil && edit.key == nil { // a new certificate never leaves fewer who can approve
 		err = c.CheckReachable(ctx, from, &to, nil)
+	} else if err == nil && !edit.evenIfBlocked { // signing would refuse it too, but only after the approvals were spent
+		err = blocklist.Check(ctx, c.Store, edit.key)
 	}
 	return edit, &to, err
 }
@@ -72,9 +81,15 @@ func (c Control) Apply(ctx context.Context, editor Editor) (out Edited, err erro
 		if err != nil {
 			return err
 		}
+		if out = (Edited{r, edit.instead}); edit.instead.DER != nil {
+			return nil
+		}
 		var change store.Change
-		if out.Roster = r; edit.key != nil {
-			if out.Certificate, err = c.CA.SignOperator(ctx, edit.subject, edit.key); err != nil {
+		if signing := ctx; edit.key != nil {
+			if edit.evenIfBlocked {
+				signing = blocklist.Waive(ctx)
+			}
+			if out.Certificate, err = c.CA.SignOperator(signing, edit.subject, edit.key); err != nil {
 				return err
 			}
 			o := r.Find(edit.subject)
@@ -201,25 +216,32 @@ func Renew(name string) Editor {
 		} else if state == revoked || state == onHold {
 			return Edit{}, fault.New(fault.Conflict, "operator-inactive", "the key of %s is %s", name, state).WithHint("see 'epassca operator replace'")
 		}
-		edit := Edit{action: "operator.renew", detail: audit.Detail{"name": name}, subject: name}
+		issuer, err := c.CA.Current()
+		if err != nil {
+			return Edit{}, err
+		}
+		// The quorum's own finding of a compromise revokes the person's certificates. No other may cost it a member.
+		edit := Edit{action: "operator.renew", detail: audit.Detail{"name": name}, subject: name, evenIfBlocked: r.Quorum > 0}
 		var live [][]byte
+		var newest store.Certificate
+		var lifetime time.Duration
 		for _, serial := range o.Serials {
-			stored, err := c.CA.Certificate(ctx, store.Serial(serial))
-			if err != nil {
+			if newest, err = c.CA.Certificate(ctx, store.Serial(serial)); err != nil {
 				return Edit{}, err
 			}
-			cert, err := x509.ParseCertificate(stored.DER)
-			if err != nil {
-				return Edit{}, err
+			cert, err := x509.ParseCertificate(newest.DER)
+			if err != nil || keyDigest(cert) != o.Key {
+				return Edit{}, fault.New(fault.Conflict, "operator-damaged", "the stored certificate %s is not for the key of %s", newest.Serial, name).
+					WithHint("run 'epassca audit verify'")
 			}
 			if edit.key = cert.PublicKey; !c.CA.Now().After(cert.NotAfter) {
-				live = append(live, serial)
+				live, lifetime = append(live, serial), max(lifetime, cert.NotAfter.Sub(cert.NotBefore))
 			}
 		}
-		if o.Serials = live; len(live) >= maxSerials {
-			return Edit{}, fault.New(fault.Conflict, "too-many-certificates", "%s has %d certificates that have not expired", name, len(live)).
-				WithHint("use one of them, or 'epassca operator replace'")
+		if age := c.CA.Now().Sub(newest.IssuedAt); len(live) >= freeRenewals && newest.Issuer == issuer.Name && age >= 0 && age < lifetime/freeRenewals {
+			return Edit{instead: newest}, nil
 		}
+		o.Serials = live
 		return edit, nil
 	}
 }

@@ -84,6 +84,21 @@ func (r *Roster) Holder(serial store.Serial) *Operator {
 	return nil
 }
 
+// KeyHolder returns the operator whose key a certificate has, whatever its profile, or nil.
+func (r *Roster) KeyHolder(der []byte) *Operator {
+	cert, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil
+	}
+	key := keyDigest(cert)
+	if i := slices.IndexFunc(r.Operators, func(o Operator) bool { return o.Key == key }); i >= 0 {
+		return &r.Operators[i]
+	}
+	return nil
+}
+
+func keyDigest(cert *x509.Certificate) string { return audit.Digest(cert.RawSubjectPublicKeyInfo) }
+
 // Control decides who is let in.
 type Control struct {
 	Store store.Store
@@ -146,7 +161,7 @@ func (c Control) Identify(ctx context.Context, cert *x509.Certificate) (Caller, 
 		return who, err
 	}
 	o := r.Holder(serial)
-	if o == nil {
+	if o == nil || o.Key != keyDigest(cert) { // whoever can write the database can replace a certificate's bytes
 		return who, ErrNotOperator
 	}
 	who.Actor = "operator:" + o.Name

@@ -38,7 +38,7 @@ type Backend struct {
 	Listening map[string]string
 
 	refusals refusals
-	// quorumChanging is held by an operation that may leave fewer who can approve.
+	// quorumChanging is held by a request whose sensitivity is exclusive.
 	quorumChanging sync.Mutex
 }
 

@@ -62,6 +62,11 @@ func TestWhatNeedsApproval(t *testing.T) {
 	b.must(err)
 	cross, leaf := store.SerialOf(cert.SerialNumber).String(), store.SerialOf(b.Issue(t).SerialNumber).String()
 	pem := Import{Certificates: string(pkifile.CertificatePEM(cert.Raw))}
+	o := office{board: b, public: b.serveEpass()}
+	b.must(b.try(b.socket, "program/add", newProgram("plain", false)))
+	holder, account := o.register("alice")
+	o.guess(holder.WrongLogin())
+	b.must(b.try(b.socket, "account/unlock", account))
 	before, err := b.Store.Counts(t.Context())
 	b.must(err)
 
@@ -71,12 +76,21 @@ func TestWhatNeedsApproval(t *testing.T) {
 			t.Errorf("%s is shown as %q, without %s", operation, s.Lines, shown)
 		}
 		waited[operation] = true
+		if operation == "cert/issue" { // make room for more
+			b.must(b.backend.access().CancelAll(t.Context()))
+		}
 	}
 	for _, c := range []struct {
 		operation string
 		in        any
 		shown     string
 	}{
+		{"program/add", newProgram("new", true), "https://new.example"},
+		{"program/set", permit("plain", true), "Permit"},
+		{"program/enable", ProgramName{"tax"}, "Enable"},
+		{"program/replace-keys", newKeys("tax"), "new signing key"},
+		{"account/unlock", account, account.MBUN},
+		{"cert/issue", IssueRequest{Profile: "server", CSR: partner, CommonName: "localhost"}, "localhost"},
 		{"cross/issue", order, "O=Partner"},
 		{"cross/import", pem, "O=Partner"},
 		{"cross/revoke", CrossRevocation{"partner", "superseded"}, `"partner"`},

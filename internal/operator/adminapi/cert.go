@@ -5,9 +5,12 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/epassca/epassca/ca"
+	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/operator/access"
@@ -18,7 +21,7 @@ import (
 
 // The operations on certificates.
 var (
-	CertIssue = define("cert/issue", officers, noApproval, certIssue)
+	CertIssue = define("cert/issue", officers, issueRule, certIssue)
 	CertShow  = define("cert/show", everyoneReads, noApproval, certShow)
 	CertList  = define("cert/list", everyoneReads, noApproval, certList)
 )
@@ -85,20 +88,63 @@ type Issued struct {
 	Notes []string `json:"notes,omitempty"`
 }
 
-func certIssue(ctx context.Context, b *Backend, in IssueRequest) (out Issued, err error) {
+func (in IssueRequest) parse() (r ca.Request, err error) {
+	r = ca.Request{Profile: in.Profile, CommonName: in.CommonName, Names: in.Names, Validity: in.Validity}
+	if r.CSR, err = pkifile.ParseRequest(in.CSR); err == nil && in.Subject != "" {
+		r.Subject, err = dn.Parse(in.Subject)
+	}
+	return r, err
+}
+
+// hostsIn returns every name of the certificate for r that a client might hold against a host.
+func hostsIn(r ca.Request) []string {
+	hosts := slices.Concat(r.Names["dns"], r.Names["ip"])
+	if len(hosts) == 0 {
+		hosts = slices.Clone(r.CSR.DNSNames)
+		for _, ip := range r.CSR.IPAddresses {
+			hosts = append(hosts, ip.String())
+		}
+	}
+	switch {
+	case r.CommonName != "":
+		return append(hosts, r.CommonName)
+	case r.Subject != nil:
+		return append(hosts, dn.Values(r.Subject, "CN")...)
+	}
+	// The CA reads the common name as crypto/x509 does, and copies the subject, which clients read in their own ways.
+	return append(append(hosts, r.CSR.Subject.CommonName), dn.Values(r.CSR.RawSubject, "CN")...)
+}
+
+// issueRule wants an administrator and approval for a certificate that lets its holder pose as the appliance.
+func issueRule(v *visit, in IssueRequest) (sensitivity, error) {
 	if in.Profile == access.Profile {
-		if err := needAdministrator(ctx, "issuing under the operator profile"); err != nil {
-			return out, err
+		if err := needAdministrator(v.ctx, "issuing under the operator profile"); err != nil {
+			return sensitivity{}, err
 		}
 	}
-	r := ca.Request{Profile: in.Profile, CommonName: in.CommonName, Names: in.Names, Validity: in.Validity}
-	if r.CSR, err = pkifile.ParseRequest(in.CSR); err != nil {
+	r, err := in.parse()
+	if err != nil {
+		return sensitivity{}, err
+	}
+	// With no extended key usage, a certificate is good for any (RFC 5280, section 4.2.1.12).
+	uses := v.Config.Profiles[in.Profile].ExtendedKeyUsage
+	if !slices.Contains(ca.OperatorProfiles(v.Config), in.Profile) || (len(uses) > 0 && !slices.Contains(uses, "serverAuth")) {
+		return sensitivity{}, nil
+	}
+	hosts := hostsIn(r)
+	i := slices.IndexFunc(hosts, v.Config.IsOwnHost)
+	if i < 0 {
+		return sensitivity{}, nil
+	}
+	return saying("Issue a %s certificate for %.100q, with which its holder can pose as this appliance and its sign-in page. The SHA-256 of the key is %s.",
+			in.Profile, hosts[i], audit.Digest(r.CSR.RawSubjectPublicKeyInfo)),
+		needAdministrator(v.ctx, fmt.Sprintf("issuing for %.100q, which is reserved for the appliance's own listeners,", hosts[i]))
+}
+
+func certIssue(ctx context.Context, b *Backend, in IssueRequest) (out Issued, err error) {
+	r, err := in.parse()
+	if err != nil {
 		return out, err
-	}
-	if in.Subject != "" {
-		if r.Subject, err = dn.Parse(in.Subject); err != nil {
-			return out, err
-		}
 	}
 	signed, err := b.CA.Issue(ctx, r)
 	if err != nil {

@@ -46,7 +46,7 @@ func NewRemoteClient(url config.URL, identity tls.Certificate, roots *x509.CertP
 	dialer := &tls.Dialer{NetDialer: &net.Dialer{Timeout: 30 * time.Second}, Config: &tls.Config{
 		MinVersion: tls.VersionTLS13, RootCAs: roots, Certificates: []tls.Certificate{identity},
 		VerifyConnection: func(s tls.ConnectionState) error {
-			// An officer can issue a server certificate for any host, but not under this name.
+			// No operator can have a certificate issued under this name, whatever its hosts.
 			if s.PeerCertificates[0].Subject.CommonName != ca.ListenerName {
 				return errors.New("its certificate is not that of an appliance's own listener")
 			}

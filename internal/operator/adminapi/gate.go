@@ -59,6 +59,8 @@ type visit struct {
 	cancel context.CancelCauseFunc
 	// work is ctx, with the fence of any lock that the operation holds.
 	work context.Context
+	// needs is what the operation's rule found.
+	needs sensitivity
 	// begun is set once some of the result has been sent.
 	begun bool
 }
@@ -178,8 +180,18 @@ func readRequest[In any](v *visit) (in In, err error) {
 	return in, nil
 }
 
-// authorise calls run if the request has all that s asks for, and spends its approvals first.
-func (v *visit) authorise(in any, s sensitivity, run func() error) error {
+type spendKey struct{}
+
+// spendApproval returns nil only if the request's approvals have just been spent, or there is no quorum. It is for the
+// handler of a request whose sensitivity is late.
+func spendApproval(ctx context.Context) error { return ctx.Value(spendKey{}).(func() error)() }
+
+// authorise calls run if the request has all that decide asks for, and spends its approvals first.
+func (v *visit) authorise(in any, decide func() (sensitivity, error), run func() error) error {
+	s, err := decide()
+	if err != nil {
+		return err
+	}
 	if s.exclusive {
 		v.quorumChanging.Lock()
 		defer v.quorumChanging.Unlock()
@@ -189,6 +201,9 @@ func (v *visit) authorise(in any, s sensitivity, run func() error) error {
 			return err
 		}
 		v.work = ctx
+		if s, err = decide(); err != nil {
+			return err
+		}
 	}
 	// The caller may have taken its time over the body.
 	if err := v.recheck(); err != nil {
@@ -203,8 +218,14 @@ func (v *visit) authorise(in any, s sensitivity, run func() error) error {
 			return err
 		}
 	}
-	if s.describe != nil {
-		if err := v.access().Spend(v.ctx, v.who, v.operation, in, s.describe); err != nil {
+	if v.needs = s; s.about != nil {
+		in = []any{in, s.about}
+	}
+	spend := func() error { return v.access().Spend(v.ctx, v.who, v.operation, in, s.describe) }
+	if s.late {
+		v.work = context.WithValue(v.work, spendKey{}, spend)
+	} else if s.describe != nil {
+		if err := spend(); err != nil {
 			return err
 		}
 	}

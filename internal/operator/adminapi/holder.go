@@ -14,7 +14,7 @@ var (
 	AccountSuspend = define("account/suspend", officers, noApproval, onAccount(withReason(ca.CertificateHold)))
 	AccountRelease = define("account/release", officers, noApproval, onAccount(withReason(ca.RemoveFromCRL)))
 	AccountRevoke  = define("account/revoke", officers, noApproval, accountRevoke)
-	AccountUnlock  = define("account/unlock", officers, noApproval, onAccount((*epass.Service).Unlock))
+	AccountUnlock  = define("account/unlock", officers, unlockRule, accountUnlock)
 	AccountErase   = define("account/erase", officers, noApproval, onAccount((*epass.Service).Erase))
 )
 
@@ -39,6 +39,31 @@ func withReason(reason ca.Reason) accountAction {
 	return func(s *epass.Service, ctx context.Context, mbun string) (epass.Account, error) {
 		return s.SetStatus(ctx, mbun, reason)
 	}
+}
+
+func unlockRule(_ *visit, in AccountRequest) (sensitivity, error) {
+	s := saying("Unlock the account %.100q and forget its wrong guesses, which allows as many again at its password and its answers.", in.MBUN)
+	s.late = true
+	return s, nil
+}
+
+// accountUnlock buys no guesses on one operator's word: under a quorum, only ending a wait needs no approval.
+func accountUnlock(ctx context.Context, b *Backend, in AccountRequest) (epass.Account, error) {
+	return onAccount(func(s *epass.Service, ctx context.Context, mbun string) (epass.Account, error) {
+		roster, err := b.access().Roster(ctx)
+		if err != nil {
+			return epass.Account{}, err
+		}
+		if roster.Quorum > 0 {
+			if account, enough, err := s.EndWait(ctx, mbun); err != nil || enough {
+				return account, err
+			}
+		}
+		if err := spendApproval(ctx); err != nil {
+			return epass.Account{}, err
+		}
+		return s.Unlock(ctx, mbun)
+	})(ctx, b, in)
 }
 
 func accountRevoke(ctx context.Context, b *Backend, in AccountRequest) (epass.Account, error) {

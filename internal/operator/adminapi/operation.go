@@ -49,8 +49,15 @@ type sensitivity struct {
 	describe func() ([]string, error)
 	// doomed are the certificates of CAs and operators that it revokes or holds.
 	doomed map[store.Serial]bool
-	// exclusive is set if it may leave fewer who can approve. Two such could each leave enough, and together too few.
+	// exclusive is set if it changes what a rule looks at: who can approve, or a program. Such requests run one at a
+	// time, and the rule is asked again when it is their turn.
 	exclusive bool
+	// about is what an approval covers besides the request: state whose change would make it another request.
+	about []byte
+	// late leaves it to the handler to call spendApproval, once it finds that it needs that.
+	late bool
+	// then finishes the work of a handler that has succeeded.
+	then func(context.Context) error
 }
 
 // saying wants approval, and shows approvers one line.
@@ -84,11 +91,7 @@ func register[In any, A approval[In]](name string, who permission, need A, run f
 		if err != nil {
 			return err
 		}
-		s, err := decide(v, in)
-		if err != nil {
-			return err
-		}
-		return v.authorise(in, s, func() error { return run(v, in) })
+		return v.authorise(in, func() (sensitivity, error) { return decide(v, in) }, func() error { return run(v, in) })
 	}}
 }
 
@@ -105,6 +108,9 @@ func define[In, Out any, A approval[In]](name string, who permission, need A, ha
 			v.w.WriteHeader(http.StatusProcessing)
 			v.w.Header().Del(progressHeader)
 		}), v.Backend, in)
+		if err == nil && v.needs.then != nil {
+			err = v.needs.then(context.WithoutCancel(v.work))
+		}
 		if err == nil {
 			extendWrite(v.w)
 			problem.WriteJSON(v.w, http.StatusOK, out)

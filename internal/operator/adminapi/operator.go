@@ -7,6 +7,7 @@ import (
 
 	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
 // The operations on operators and the quorum.
@@ -136,6 +137,11 @@ func listOperators(ctx context.Context, b *Backend) (Operators, error) {
 			return out, err
 		}
 		out.Operators = append(out.Operators, Operator{o.Name, o.Roles, state, o.Key, newest.Serial.String(), newest.NotAfter})
+		if block, err := blocklist.Get(ctx, b.Store, o.Key); err != nil {
+			return out, err
+		} else if state == access.Active && block.Serial != "" {
+			out.Warnings = append(out.Warnings, fmt.Sprintf("the certificate %s was revoked for a compromise of the key of the operator %s; run 'epassca operator replace'", block.Serial, o.Name))
+		}
 		if state == access.Active && newest.NotAfter.Sub(b.CA.Now()) < operatorWarning {
 			out.Warnings = append(out.Warnings, fmt.Sprintf("the certificate of the operator %s ends on %s; run 'epassca operator renew'", o.Name, newest.NotAfter.Format(time.DateOnly)))
 		}

@@ -8,12 +8,12 @@ import (
 
 // The operations on the registry of programs.
 var (
-	ProgramAdd         = define("program/add", administrators, noApproval, programAdd)
+	ProgramAdd         = define("program/add", administrators, programAddRule, programAdd)
 	ProgramList        = define("program/list", everyoneReads, noApproval, programList)
-	ProgramSet         = define("program/set", administrators, noApproval, programSet)
+	ProgramSet         = define("program/set", administrators, programSetRule, programSet)
 	ProgramDisable     = define("program/disable", administrators, noApproval, programSwitch(true))
-	ProgramEnable      = define("program/enable", administrators, noApproval, programSwitch(false))
-	ProgramReplaceKeys = define("program/replace-keys", administrators, noApproval, programReplaceKeys)
+	ProgramEnable      = define("program/enable", administrators, programEnableRule, programSwitch(false))
+	ProgramReplaceKeys = define("program/replace-keys", administrators, programKeysRule, programReplaceKeys)
 )
 
 // ProgramAddRequest registers a program.

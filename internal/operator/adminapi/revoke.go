@@ -223,6 +223,9 @@ func revokeBatch(ctx context.Context, b *Backend, ids []string, reason ca.Reason
 	var change store.Change
 	for _, id := range ids {
 		c, err := Target{ID: id}.resolve(ctx, b)
+		if err == nil && !dryRun {
+			err = mayChangeStatus(ctx, c) // an open range may have grown since the rule looked
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -257,6 +260,8 @@ type targets struct {
 	// grave describes each certificate of a CA or of a registered operator.
 	grave  []string
 	doomed map[store.Serial]bool
+	// exposed are the certificates of operators whose key it declares compromised through another certificate.
+	exposed []store.Serial
 }
 
 func (v *visit) newTargets(reason string) (t *targets, err error) {
@@ -267,13 +272,47 @@ func (v *visit) newTargets(reason string) (t *targets, err error) {
 	return t, err
 }
 
+// mayChangeStatus keeps an officer from the certificates of CAs, operators, programs and the appliance itself.
+func mayChangeStatus(ctx context.Context, c store.Certificate) error {
+	if ca.BuiltIn(c.Profile) || c.Profile == access.Profile || c.Profile == ca.ProfileProgramSigning || c.Profile == ca.ProfileProgramEncryption {
+		return needAdministrator(ctx, "changing the status of a certificate of the "+c.Profile+" profile")
+	}
+	return ctx.Err()
+}
+
+// expose treats the compromise of an operator's key as that of their certificates, whichever certificate names it.
+func (t *targets) expose(c store.Certificate) error {
+	o := t.roster.KeyHolder(c.DER)
+	if o == nil {
+		return nil
+	}
+	if first := store.Serial(o.Serials[0]); !slices.Contains(t.exposed, first) {
+		t.grave = append(t.grave, fmt.Sprintf("The %s certificate %s has the key of the operator %s, whose certificates are revoked with it (%s).", c.Profile, c.Serial, o.Name, t.reason))
+		for _, serial := range o.Serials {
+			t.doomed[store.Serial(serial)], t.exposed = true, append(t.exposed, store.Serial(serial))
+		}
+	}
+	return needAdministrator(t.ctx, "declaring the key of the operator "+o.Name+" compromised")
+}
+
+func (t *targets) revokeExposed(ctx context.Context) error {
+	for _, serial := range t.exposed {
+		if _, _, err := t.CA.SetStatus(ctx, serial, ca.KeyCompromise); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (t *targets) add(c store.Certificate) error {
 	t.byProfile[c.Profile]++
-	if !ca.BuiltIn(c.Profile) && c.Profile != access.Profile {
-		return t.ctx.Err()
-	}
-	if err := needAdministrator(t.ctx, "changing the status of a certificate of the "+c.Profile+" profile"); err != nil {
+	if err := mayChangeStatus(t.ctx, c); err != nil {
 		return err
+	}
+	if (t.reason == ca.KeyCompromise || t.reason == ca.CACompromise) && t.roster.Holder(c.Serial) == nil {
+		if err := t.expose(c); err != nil {
+			return err
+		}
 	}
 	if (ca.Certifies(c.Profile) || t.roster.Holder(c.Serial) != nil) && !t.doomed[c.Serial] {
 		described, err := describe(t.Backend, c)
@@ -288,10 +327,11 @@ func (t *targets) sensitivity(describe func() ([]string, error)) sensitivity {
 	if t.reason == ca.RemoveFromCRL {
 		return sensitivity{describe: describe}
 	}
-	return sensitivity{describe: describe, doomed: t.doomed, exclusive: len(t.doomed) > 0}
+	return sensitivity{describe: describe, doomed: t.doomed, exclusive: len(t.doomed) > 0, then: t.revokeExposed}
 }
 
-// revocationRule wants approval for the certificate of a CA or of a registered operator.
+// revocationRule wants approval for the certificate of a CA or of a registered operator, and for the compromise of
+// such an operator's key.
 func revocationRule(v *visit, in RevokeRequest) (sensitivity, error) {
 	t, err := v.newTargets(in.Reason)
 	if err != nil || in.DryRun {
@@ -301,7 +341,9 @@ func revocationRule(v *visit, in RevokeRequest) (sensitivity, error) {
 	if err == nil {
 		err = t.add(c)
 	}
-	if err != nil || t.grave == nil {
+	if err == nil && t.reason == ca.RemoveFromCRL && c.Profile == ca.ProfileProgramSigning {
+		return programReleaseRule(v, c)
+	} else if err != nil || t.grave == nil {
 		return sensitivity{}, err
 	}
 	return t.sensitivity(func() ([]string, error) {
