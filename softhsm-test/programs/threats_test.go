@@ -39,7 +39,8 @@ func TestProgramCannotTakeAnAccountWithARecoveryTicket(t *testing.T) {
 	a := w.register(w.Ticket())
 	ticket := w.RecoveryTicket(a.MBUN)
 	for method, refusal := range map[string]string{holderapi.ByCode: "wrong-recovery-code", holderapi.ByAnswers: "wrong-answers"} {
-		response := must(w.from("192.0.2.2").RoundTrip(a.secrets.WrongRecover(method, ticket).HTTP(w.Config.Epass.URL.String())))
+		response, err := w.from("192.0.2.2").RoundTrip(a.secrets.WrongRecover(method, ticket).HTTP(w.Config.Epass.URL.String()))
+		e2e.Must(t, err)
 		contains(t, string(must(io.ReadAll(response.Body))), refusal)
 		e2e.Must(t, response.Body.Close())
 	}
@@ -143,7 +144,8 @@ func TestDaemonCannotOutweighTheRootsCRL(t *testing.T) {
 	_, _, err := w.CA.SetStatus(t.Context(), store.SerialOf(issuing.SerialNumber), ca.CACompromise)
 	e2e.Must(t, err)
 	e2e.Must(t, w.crls.Publish(t.Context(), "root-1-arl"))
-	response := must(config.HTTPClient.Get(issuing.CRLDistributionPoints[0]))
+	response, err := config.HTTPClient.Get(issuing.CRLDistributionPoints[0])
+	e2e.Must(t, err)
 	defer response.Body.Close()
 	_, err = must(certpath.New(config)).Validate(t.Context(), certpath.Request{
 		Certificate: issuing.Raw, OCSPResponses: good, CRLs: [][]byte{must(io.ReadAll(response.Body))}, Offline: true,
