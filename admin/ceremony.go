@@ -170,7 +170,7 @@ func (r *rootToken) produce(ctx context.Context, a *app, work func(*hsm.Token) (
 	if err != nil {
 		return err
 	}
-	token, err := daemon.OpenRootToken(uri, r.pinFile, a.secretPrompt(ctx))
+	token, err := daemon.OpenRootToken(hsm.Config{URI: uri}, r.pinFile, a.secretPrompt(ctx))
 	if err != nil {
 		return err
 	}

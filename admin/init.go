@@ -28,6 +28,7 @@ func initCommand(a *app) *cobra.Command {
 		Short: "Make a new appliance: its keys, its CAs and its configuration",
 		Long: `Make a new appliance in a new or empty directory: a root and an issuing CA, the OCSP, repository and backup keys,
 and a commented configuration. Other keys in the token are left alone. If init is interrupted, run it again.
+Where no algorithm is given, init tries them on the token, best first, and says which it took.
 
 The token's PIN comes from EPASSCA_PIN, --pin-file, the URI's pin-source, or a prompt.
 That of --root-token comes from EPASSCA_ROOT_PIN, --root-pin-file, its pin-source, or a prompt.
@@ -44,13 +45,16 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase()); err != nil {
 				return err
 			}
-			o.Prompt = a.secretPrompt(cmd.Context())
+			o.Prompt, o.Log = a.secretPrompt(cmd.Context()), a.warnings()
 			cfg, err := daemon.Init(cmd.Context(), o)
 			if err != nil {
 				return err
 			}
 			if !o.SoftHSM && config.IsLoopback(o.PublicURL.Hostname()) {
 				a.notef("certificates will point at %s for their status, which works on this machine only", o.PublicURL)
+			}
+			if o.WrappableKeys {
+				a.notef("%s. Later keys follow token.wrappable_keys in %s", wrappableMeaning, config.FileName)
 			}
 			return a.reportInit(o, cfg)
 		},
@@ -68,10 +72,14 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 	f.Var(parsed(&o.BaseName, "name", "/O=epassca", canonicalName), "base-name", "what the names of the CAs and of every epass start with")
 	f.Var(parsed(&o.PublicURL, "URL", "http://127.0.0.1:8080", config.ParseURL), "public-url", "where relying parties find OCSP, CRLs and CA certificates")
 	f.Var(parsed(&o.EpassURL, "URL", "https://127.0.0.1:8443", config.ParseURL), "epass-url", "where holders register and sign in")
-	f.Var(parsed(&o.RootAlgorithm, "algorithm", string(hsm.P384), hsm.ParseAlgorithm), "root-algorithm", "ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096")
-	f.Var(parsed(&o.IssuingAlgorithm, "algorithm", string(hsm.P256), hsm.ParseAlgorithm), "issuing-algorithm", "the same, for the issuing CA and the OCSP responders")
-	f.Var(parsed(&o.Repository.Algorithm, "algorithm", string(envelope.HPKE), envelope.ParseKind), "repository-algorithm",
-		"hpke-p256, or rsa-oaep for a token that does not let an ECDH result be read")
+	f.Var(parsed(&o.RootAlgorithm, "algorithm", "", hsm.ParseAlgorithm), "root-algorithm",
+		"ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096 (default ecdsa-p384, if the token can)")
+	f.Var(parsed(&o.IssuingAlgorithm, "algorithm", "", hsm.ParseAlgorithm), "issuing-algorithm",
+		"the same, for the issuing CA and the OCSP responders (default ecdsa-p256, if the token can)")
+	f.Var(parsed(&o.Repository.Algorithm, "algorithm", "", envelope.ParseKind), "repository-algorithm",
+		"hpke-p256, or rsa-oaep for a token that does not let an ECDH result be read (default hpke-p256, if the token can)")
+	timeoutFlag(cmd, &o.TokenTimeout)
+	wrappableFlag(cmd, &o.WrappableKeys)
 	completeWith(cmd, "repository-algorithm", repositoryAlgorithms)
 	f.Var(periodFlag(&o.RootValidity, "25y"), "root-validity", "the root's lifetime")
 	f.Var(periodFlag(&o.IssuingValidity, "10y"), "issuing-validity", "the issuing CA's lifetime")
@@ -141,22 +149,28 @@ func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
 		Request   string `json:"request,omitempty"`
 		PublicURL string `json:"public_url"`
 		EpassURL  string `json:"epass_url"`
+
+		RootAlgorithm       hsm.Algorithm `json:"root_algorithm,omitempty"`
+		IssuingAlgorithm    hsm.Algorithm `json:"issuing_algorithm"`
+		RepositoryAlgorithm envelope.Kind `json:"repository_algorithm"`
 	}{
 		o.Dir, filepath.Join(o.Dir, config.FileName), filepath.Join(o.Dir, daemon.RootFile), filepath.Join(o.Dir, daemon.IssuingFile), "",
-		cfg.Public.URL.String(), cfg.Epass.URL.String(),
+		cfg.Public.URL.String(), cfg.Epass.URL.String(), cfg.CA.RootAlgorithm, cfg.CA.IssuingAlgorithm, cfg.Repository.Algorithm,
 	}
 	if o.Subordinate {
-		result.Root, result.Issuing, result.Request = "", "", filepath.Join(o.Dir, daemon.RequestFile)
+		result.Root, result.RootAlgorithm, result.Issuing, result.Request = "", "", "", filepath.Join(o.Dir, daemon.RequestFile)
 		return a.report(result, func(p *page) {
 			p.linef("Made an appliance in %s. Have the outside root sign %s, and then run:", o.Dir, result.Request)
 			p.linef("  epassca ca import --dir %s CERTIFICATE ROOT", o.Dir)
+			p.linef("Its issuing key is %s, and its repository key %s.", result.IssuingAlgorithm, result.RepositoryAlgorithm)
 		})
 	}
 	return a.report(result, func(p *page) {
 		p.linef("Made an appliance in %s.", o.Dir)
 		p.row("  configuration", result.Config)
-		p.row("  root CA", result.Root, o.RootAlgorithm)
-		p.row("  issuing CA", result.Issuing, o.IssuingAlgorithm)
+		p.row("  root CA", result.Root, result.RootAlgorithm)
+		p.row("  issuing CA", result.Issuing, result.IssuingAlgorithm)
+		p.row("  repository key", result.RepositoryAlgorithm)
 		p.row("  public URL", result.PublicURL)
 		p.row("  epass URL", result.EpassURL)
 		p.linef("Start it with: epassca serve --dir %s", o.Dir)

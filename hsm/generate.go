@@ -27,12 +27,17 @@ type flag struct {
 	want      bool
 }
 
-func privateFlags(usage Usage) []flag {
+func protectionFlags(wrappable bool) []flag {
 	return []flag{
 		{"CKA_TOKEN", pkcs11.CKA_TOKEN, true},
 		{"CKA_PRIVATE", pkcs11.CKA_PRIVATE, true},
 		{"CKA_SENSITIVE", pkcs11.CKA_SENSITIVE, true},
-		{"CKA_EXTRACTABLE", pkcs11.CKA_EXTRACTABLE, false},
+		{"CKA_EXTRACTABLE", pkcs11.CKA_EXTRACTABLE, wrappable},
+	}
+}
+
+func usageFlags(usage Usage) []flag {
+	return []flag{
 		{"CKA_SIGN", pkcs11.CKA_SIGN, usage == Sign},
 		{"CKA_DERIVE", pkcs11.CKA_DERIVE, usage == Derive},
 		{"CKA_DECRYPT", pkcs11.CKA_DECRYPT, usage == Decrypt},
@@ -42,9 +47,11 @@ func privateFlags(usage Usage) []flag {
 }
 
 // historyFlags are set by the token itself.
-var historyFlags = []flag{
-	{"CKA_ALWAYS_SENSITIVE", pkcs11.CKA_ALWAYS_SENSITIVE, true},
-	{"CKA_NEVER_EXTRACTABLE", pkcs11.CKA_NEVER_EXTRACTABLE, true},
+func historyFlags(wrappable bool) []flag {
+	return []flag{
+		{"CKA_ALWAYS_SENSITIVE", pkcs11.CKA_ALWAYS_SENSITIVE, true},
+		{"CKA_NEVER_EXTRACTABLE", pkcs11.CKA_NEVER_EXTRACTABLE, !wrappable},
+	}
 }
 
 // GenerateKey makes a key pair in the token and returns its public half. The private half is
@@ -82,20 +89,25 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		if err := s.destroyAll(existing); err != nil {
 			return nil, err
 		}
-		public, err := s.generate(id, label, alg, usage)
+		public, err := s.generate(id, label, alg, usage, t.wrappable)
 		return public, refusal(err, "generate a %s key", alg)
 	})
+	if err == nil && t.wrappable && t.acceptKey != nil {
+		if err := t.acceptKey(id, label, []string{"CKA_EXTRACTABLE"}); err != nil {
+			return nil, errors.Join(err, t.DestroyKey(id))
+		}
+	}
 	return public, err
 }
 
-func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage) (crypto.PublicKey, error) {
+func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage, wrappable bool) (crypto.PublicKey, error) {
 	attr := pkcs11.NewAttribute
 	names := []*pkcs11.Attribute{attr(pkcs11.CKA_ID, id), attr(pkcs11.CKA_LABEL, label)}
 	public := append(slices.Clone(names),
 		attr(pkcs11.CKA_TOKEN, true), attr(pkcs11.CKA_PRIVATE, false), attr(pkcs11.CKA_VERIFY, usage == Sign),
 		attr(pkcs11.CKA_ENCRYPT, usage == Decrypt), attr(pkcs11.CKA_WRAP, false), attr(pkcs11.CKA_VERIFY_RECOVER, false))
 	private := slices.Clone(names)
-	for _, f := range privateFlags(usage) {
+	for _, f := range append(protectionFlags(wrappable), usageFlags(usage)...) {
 		private = append(private, attr(f.attribute, f.want))
 	}
 	mechanism := mechanismOf(pkcs11.CKM_EC_KEY_PAIR_GEN)
@@ -128,7 +140,7 @@ func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage) 
 
 	key, err := s.readPublic(publicHandle)
 	if err == nil {
-		err = s.checkFlags(privateHandle, append(privateFlags(usage), historyFlags...))
+		err = s.checkFlags(privateHandle, slices.Concat(protectionFlags(wrappable), usageFlags(usage), historyFlags(wrappable)))
 	}
 	if err != nil {
 		if undo := s.destroyAll([]pkcs11.ObjectHandle{privateHandle, publicHandle}); undo != nil {

@@ -31,6 +31,11 @@ type Config struct {
 	MaxSessions int
 	// Timeout bounds the wait for a session, and then the token's answer. Zero means 5 seconds.
 	Timeout time.Duration
+	// Wrappable makes new keys extractable, though still sensitive, for a token whose backups need that.
+	Wrappable bool
+	// AcceptKey is asked about a new key that is wrappable, or to which the token has added a usage. The attributes are
+	// named as in PKCS#11. After an error the key is destroyed. With nil, an added usage is refused.
+	AcceptKey func(id []byte, label string, attributes []string) error
 	// Log hears when the token goes and comes back. Nil discards.
 	Log *slog.Logger
 }
@@ -41,6 +46,8 @@ type Token struct {
 	softHSMDir  string
 	maxSessions int
 	timeout     time.Duration
+	wrappable   bool
+	acceptKey   func([]byte, string, []string) error
 	log         *slog.Logger
 	module      *module
 	credential  *credential
@@ -83,6 +90,7 @@ func Open(c Config) (*Token, error) {
 	}
 	t := &Token{
 		uri: c.URI, maxSessions: c.MaxSessions, timeout: cmp.Or(c.Timeout, defaultTimeout),
+		wrappable: c.Wrappable, acceptKey: c.AcceptKey,
 		log:     cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
 		closing: make(chan struct{}), released: make(chan struct{}),
 	}

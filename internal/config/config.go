@@ -49,6 +49,8 @@ type Token struct {
 	PINFile     string        `toml:"pin_file"`
 	MaxSessions int           `toml:"max_sessions"`
 	Timeout     period.Period `toml:"timeout"`
+	// WrappableKeys is here, and not among the records, so that a writer of the database cannot turn it on.
+	WrappableKeys bool `toml:"wrappable_keys"`
 }
 
 // Public is the plain HTTP listener.

@@ -17,6 +17,8 @@ var templateText string
 // Choices are what init's flags decide about a new configuration.
 type Choices struct {
 	TokenURI, SoftHSMDir, PINFile   string
+	TokenTimeout                    period.Period
+	WrappableKeys                   bool
 	PublicURL, EpassURL             URL
 	BaseName                        string
 	Policies                        []string

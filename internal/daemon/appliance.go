@@ -57,21 +57,6 @@ func ReadPIN(variable, file, source, question string, prompt Prompt) (pin string
 	return pin, err
 }
 
-func openToken(cfg *config.Config, prompt Prompt, log *slog.Logger) (*hsm.Token, error) {
-	uri, err := hsm.ParseURI(cfg.Token.URI)
-	if err != nil {
-		return nil, err
-	}
-	pin, err := ReadPIN(PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
-	if err != nil {
-		return nil, err
-	}
-	return hsm.Open(hsm.Config{
-		URI: uri, PIN: pin, SoftHSMDir: cfg.Path(cfg.Token.SoftHSMDir),
-		MaxSessions: cfg.Token.MaxSessions, Timeout: cfg.Token.Timeout.Duration(), Log: log,
-	})
-}
-
 // closers undoes, last first, what has been opened.
 type closers []func() error
 
@@ -161,7 +146,7 @@ func open(ctx context.Context, cfg *config.Config, prompt Prompt, log *slog.Logg
 		return nil, fault.New(fault.Denied, "status-only", "the database role may read only status, as that of a status-only node does").
 			WithHint("run such a node with 'epassca serve --status-only', and give operators' commands to a full node")
 	}
-	if a.Token, err = openToken(cfg, prompt, log); err != nil {
+	if a.Token, err = openToken(ctx, cfg, watchedStore{db, a.writes}, prompt, log); err != nil {
 		return nil, err
 	}
 	a.opened.add(a.Token.Close)

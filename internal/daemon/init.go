@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -40,6 +41,7 @@ const (
 // InitOptions describe a new appliance.
 type InitOptions struct {
 	Dir string
+	// An algorithm that Choices leaves empty is chosen by what the token can do.
 	config.Choices
 	// SoftHSM makes a token in the directory, in place of Choices' token.
 	SoftHSM bool
@@ -49,6 +51,8 @@ type InitOptions struct {
 	// Subordinate makes no root. The issuing CA waits for an outside root to sign RequestFile.
 	Subordinate bool
 	Prompt      Prompt
+	// Log hears warnings. Nil discards.
+	Log *slog.Logger
 }
 
 // Init makes a new appliance. Writing the configuration is its commit point: before that, running it again starts
@@ -63,11 +67,7 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 			o.PINFile = ""
 		}
 	}
-	text, err := config.Render(o.Choices)
-	if err != nil {
-		return nil, err
-	}
-	cfg, err := config.Parse(o.Dir, text)
+	_, cfg, err := o.configure()
 	if err != nil {
 		return nil, err
 	}
@@ -81,6 +81,11 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 	if err != nil {
 		return nil, err
 	}
+	text, err := o.choose(ctx, options, seed)
+	if err != nil {
+		return nil, err
+	}
+	options.Log = slog.New(slog.DiscardHandler) // what a new appliance lacks is no cause for a warning
 	if err := populate(ctx, options, seed, o.Subordinate); err != nil {
 		return nil, err
 	}
@@ -137,7 +142,7 @@ func alreadyMade(dir string) error {
 
 // openParts opens the tokens and a new store.
 func (o InitOptions) openParts(ctx context.Context, cfg *config.Config, seed []byte, opened *closers) (parts ca.Options, err error) {
-	parts = ca.Options{Config: cfg, Log: slog.New(slog.DiscardHandler)}
+	parts = ca.Options{Config: cfg, Log: cmp.Or(o.Log, slog.New(slog.DiscardHandler))}
 	if err := removeIfPresent(cfg.Path(cfg.Database.Path)); err != nil {
 		return parts, err
 	}
@@ -151,12 +156,12 @@ func (o InitOptions) openParts(ctx context.Context, cfg *config.Config, seed []b
 			return parts, err
 		}
 	}
-	if parts.Token, err = openToken(cfg, o.Prompt, nil); err != nil {
+	if parts.Token, err = openToken(ctx, cfg, parts.Store, o.Prompt, o.Log); err != nil {
 		return parts, err
 	}
 	opened.add(parts.Token.Close)
 	if o.RootToken != nil {
-		if parts.RootToken, err = OpenRootToken(*o.RootToken, o.RootPINFile, o.Prompt); err != nil {
+		if parts.RootToken, err = OpenRootToken(tokenConfig(ctx, cfg, *o.RootToken, parts.Store, o.Log), o.RootPINFile, o.Prompt); err != nil {
 			return parts, err
 		}
 		opened.add(parts.RootToken.Close)
@@ -165,15 +170,6 @@ func (o InitOptions) openParts(ctx context.Context, cfg *config.Config, seed []b
 		}
 	}
 	return parts, nil
-}
-
-// OpenRootToken opens the token of an offline root.
-func OpenRootToken(uri hsm.URI, pinFile string, prompt Prompt) (*hsm.Token, error) {
-	pin, err := ReadPIN(RootPINVariable, pinFile, uri.PINSource(), "Root token PIN", prompt)
-	if err != nil {
-		return nil, err
-	}
-	return hsm.Open(hsm.Config{URI: uri, PIN: pin})
 }
 
 // makeSoftHSM starts from nothing: what is there can only be from an unfinished init, perhaps half written.

@@ -41,7 +41,7 @@ func OpenStatusOnly(ctx context.Context, cfg *config.Config, prompt Prompt, log 
 		return nil, fault.New(fault.Denied, "role-too-wide", "the database role of a status-only node must not be able to read accounts").
 			WithHint("use one that has only the rights of 'epassca database grant-status'")
 	}
-	if a.Token, err = openToken(cfg, prompt, log); err != nil {
+	if a.Token, err = openToken(ctx, cfg, db, prompt, log); err != nil {
 		return nil, err
 	}
 	a.opened.add(a.Token.Close)

@@ -4,7 +4,6 @@ package tokencheck
 import (
 	"bytes"
 	"context"
-	"crypto"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -193,14 +192,7 @@ func (c *checker) withKey(ctx context.Context, item *Item, trial func(id []byte)
 func (c *checker) trySigning(ctx context.Context, alg hsm.Algorithm, needed bool) {
 	item := &Item{Check: Signing, Algorithm: string(alg), Needed: needed}
 	c.withKey(ctx, item, func(id []byte) error {
-		if _, err := c.token.GenerateKey(id, Label, alg, hsm.Sign); err != nil {
-			return err
-		}
-		pub, err := c.token.PublicKey(id)
-		if err != nil {
-			return err
-		}
-		key, err := c.token.Signer(id, pub)
+		key, err := newSigner(c.token, id, alg)
 		if err != nil {
 			return err
 		}
@@ -214,10 +206,7 @@ func (c *checker) trySigning(ctx context.Context, alg hsm.Algorithm, needed bool
 func (c *checker) trySealing(ctx context.Context, kind envelope.Kind, needed bool) {
 	item := &Item{Check: Sealing, Algorithm: string(kind), Needed: needed}
 	c.withKey(ctx, item, func(id []byte) error {
-		key, err := envelope.Generate(c.token, "check", kind, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
-			pub, err := c.token.GenerateKey(id, Label, alg, usage)
-			return id, pub, err
-		})
+		key, err := newSealer(c.token, id, kind)
 		if err != nil {
 			return err
 		}

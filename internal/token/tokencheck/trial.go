@@ -1,0 +1,76 @@
+package tokencheck
+
+import (
+	"context"
+	"crypto"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/token/envelope"
+)
+
+// Trial chooses an algorithm by making and using a key. A token's list of mechanisms would not tell its curves, its
+// policy, or whether an ECDH result may be read.
+type Trial struct {
+	Token *hsm.Token
+	// ID is that of the temporary key. Whatever has it is destroyed.
+	ID []byte
+	// Log hears why an algorithm was passed over.
+	Log *slog.Logger
+}
+
+// Signing returns chosen, or if that is empty the first of the algorithms with which the token signs.
+func (t Trial) Signing(ctx context.Context, chosen hsm.Algorithm, algorithms []hsm.Algorithm) (hsm.Algorithm, error) {
+	return first(ctx, t, chosen, algorithms, func(alg hsm.Algorithm) error {
+		_, err := newSigner(t.Token, t.ID, alg)
+		return err
+	})
+}
+
+// Sealing returns chosen, or if that is empty the first of the kinds with which the token opens envelopes.
+func (t Trial) Sealing(ctx context.Context, chosen envelope.Kind, kinds []envelope.Kind) (envelope.Kind, error) {
+	return first(ctx, t, chosen, kinds, func(kind envelope.Kind) error {
+		_, err := newSealer(t.Token, t.ID, kind)
+		return err
+	})
+}
+
+func first[T ~string](ctx context.Context, t Trial, chosen T, candidates []T, try func(T) error) (T, error) {
+	if err := t.Token.DestroyKey(t.ID); err != nil || chosen != "" {
+		return chosen, err
+	}
+	var err error
+	for _, candidate := range candidates {
+		err = try(candidate)
+		if err := errors.Join(t.Token.DestroyKey(t.ID), ctx.Err()); err != nil {
+			return "", err
+		}
+		// An outage says nothing about an algorithm, and must not settle a lesser one for good.
+		if fault.Code(err) != "token-refused" {
+			return candidate, err
+		}
+		t.Log.Warn("the token cannot use an algorithm", "algorithm", candidate, "cause", err)
+	}
+	return "", fmt.Errorf("none of %s works: %w", candidates, err)
+}
+
+func newSigner(token *hsm.Token, id []byte, alg hsm.Algorithm) (crypto.Signer, error) {
+	if _, err := token.GenerateKey(id, Label, alg, hsm.Sign); err != nil {
+		return nil, err
+	}
+	pub, err := token.PublicKey(id)
+	if err != nil {
+		return nil, err
+	}
+	return token.Signer(id, pub)
+}
+
+func newSealer(token *hsm.Token, id []byte, kind envelope.Kind) (*envelope.Key, error) {
+	return envelope.Generate(token, "check", kind, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+		pub, err := token.GenerateKey(id, Label, alg, usage)
+		return id, pub, err
+	})
+}
