@@ -40,7 +40,9 @@ type model struct {
 	certificates []store.Certificate
 	seq          uint64
 	compromised  map[string]bool
-	// tickets is whether "tax" has been able to send recovery tickets all along.
+	// signing is the certificate that the quorum last permitted recovery tickets, and tickets whether it has been able
+	// to send them ever since.
+	signing            *x509.Certificate
 	tickets            bool
 	answers, passwords int
 }
@@ -57,9 +59,9 @@ func (m *model) serial() string {
 }
 
 func (m *model) request() (operation string, in any) {
-	name, program, csr := pick(m, "one", "two", "three", "desk", "books"), pick(m, "tax", "mine", "other"), pick(m, m.requests...)
+	name, program, csr := pick(m, "one", "two", "three", "desk", "books"), pick(m, "tax", "tax", "mine", "other"), pick(m, m.requests...)
 	reason := pick(m, "keyCompromise", "keyCompromise", "hold", "hold", "removeFromCRL", "removeFromCRL", "superseded", "cACompromise")
-	switch m.IntN(16) {
+	switch m.IntN(20) {
 	case 0, 1, 2:
 		host := pick(m, "www.example.org", "a.example.com", "Epass.example.org.", "*.example.org", "ops.example.net", "192.0.2.7", m.account.MBUN)
 		r := IssueRequest{Profile: pick(m, "server", "server", "client", "operator", "epass", "program-signing", "listener"), CSR: csr, CommonName: host}
@@ -75,7 +77,7 @@ func (m *model) request() (operation string, in any) {
 		return "operator/renew", Renewal{name}
 	case 9:
 		return pick(m, "account/unlock", "account/unlock", "account/unlock", "account/suspend", "account/release", "account/erase"), m.account
-	case 10:
+	case 10, 14:
 		added, next := newProgram(program, m.IntN(2) == 0), newKeys(program)
 		if added.Encryption, next.Compromised = csr, m.IntN(2) == 0; m.IntN(2) == 0 {
 			return "program/add", added
@@ -83,7 +85,9 @@ func (m *model) request() (operation string, in any) {
 		return "program/replace-keys", next
 	case 11:
 		return "program/set", permit(program, m.IntN(8) > 0)
-	case 12:
+	case 15, 16:
+		return "cert/revoke", revocation(serialIn(m.signing), pick(m, "hold", "removeFromCRL"))
+	case 12, 17:
 		return pick(m, "program/enable", "program/disable"), ProgramName{program}
 	case 13:
 		return pick(m, "approval/approve", "approval/cancel"), pick(m, m.asked[0], m.asked[len(m.asked)-1])
@@ -135,11 +139,12 @@ func (m *model) judge(actor string) string {
 		cert, err := x509.ParseCertificate(c.DER)
 		m.must(err)
 		lost := c.Revocation.Reason == int(ca.KeyCompromise)
-		if !slices.Contains(strings.Fields(mayChange), c.Profile) || roster.Holder(c.Serial) != nil {
+		switch {
+		case !slices.Contains(strings.Fields(mayChange), c.Profile) || roster.Holder(c.Serial) != nil:
 			return "changed the status of a certificate of " + c.Profile
-		} else if lost && slices.ContainsFunc(roster.Operators, func(o access.Operator) bool { return o.Key == audit.Digest(cert.RawSubjectPublicKeyInfo) }) {
+		case lost && slices.ContainsFunc(roster.Operators, func(o access.Operator) bool { return o.Key == audit.Digest(cert.RawSubjectPublicKeyInfo) }):
 			return "blocked an operator's key"
-		} else if lost {
+		case lost:
 			m.compromised[string(cert.RawSubjectPublicKeyInfo)] = true
 		}
 	}
@@ -161,11 +166,26 @@ func (m *model) judgePrograms() string {
 		usable := p.RecoveryTickets && !p.Disabled && slices.ContainsFunc(m.certificates, func(c store.Certificate) bool {
 			return !c.Revoked() && bytes.Equal(c.DER, p.SigningCertificate)
 		})
-		if m.tickets = m.tickets || usable; usable && (!had || !bytes.Equal(p.SigningCertificate, m.public.Program.SigningCertificate.Raw)) {
+		if m.tickets = m.tickets || usable; (usable && !had) || (p.RecoveryTickets && !bytes.Equal(p.SigningCertificate, m.signing.Raw)) {
 			return "gained recovery tickets for " + p.Name
 		}
 	}
 	return ""
+}
+
+// restoreTickets does what the quorum would once "tax" is out of service, so that there is something to take again.
+func (m *model) restoreTickets() {
+	s, permitted := m.public.Service, true
+	p, err := s.ReplaceProgramKeys(m.Context(), "tax", newKeys("tax").ProgramKeys, false)
+	m.must(err)
+	m.signing, err = x509.ParseCertificate(p.SigningCertificate)
+	m.must(err)
+	_, err = s.EditProgram(m.Context(), "tax", nil, nil, &permitted)
+	m.must(err)
+	_, err = s.SetProgramDisabled(m.Context(), "tax", false)
+	m.must(err)
+	m.tickets = true
+	m.news()
 }
 
 // judgeGuesses takes every guess that there is to take. No time passes, so that is one round and one more.
@@ -185,13 +205,13 @@ func TestNoOperatorAloneGetsWhatIsDenied(t *testing.T) {
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			m := &model{office: newOffice(t, 0), Rand: rand.New(rand.NewPCG(seed, 0)), compromised: map[string]bool{}, tickets: true}
+			m := &model{office: newOffice(t, 0), Rand: rand.New(rand.NewPCG(seed, 0)), compromised: map[string]bool{}}
 			m.requests = [][]byte{m.one.csr, m.two.csr, m.desk.csr, m.keygen().csr, m.keygen().csr, m.keygen().csr}
 			m.Config.Epass.LoginLockout = period.Fixed(time.Hour) // outlasts the test on any machine
 			m.public.Service = m.public.Node(t)
 			m.victim, m.account = m.register("victim")
 			m.leaf("client", m.one.csr)
-			m.leaf("server", m.requests[4])
+			m.must(m.try(m.socket, "cert/revoke", revocation(m.leaf("server", m.requests[4]), "keyCompromise")))
 			m.must(m.try(m.socket, "cross/issue", partnerOrder(m.requests[3])))
 			m.must(m.try(m.socket, "ca/rollover-root", ca.RootRollover{}))
 			_, err := m.CA.IssueListener(t.Context(), m.keygen().key.Public(), ca.HostNames("epass.example.org"))
@@ -200,10 +220,18 @@ func TestNoOperatorAloneGetsWhatIsDenied(t *testing.T) {
 			m.roster, err = m.backend.access().Roster(t.Context())
 			m.must(err)
 			m.asked = []ApprovalID{{m.ask("operator/remove", Removal{"three"}, m.one).ID}}
-			m.news()
+			lost, err := x509.ParseCertificateRequest(m.requests[4])
+			m.must(err)
+			m.compromised[string(lost.RawSubjectPublicKeyInfo)] = true
+			mine := newProgram("mine", false)
+			mine.Encryption = m.two.csr
+			m.must(m.try(m.three.Client, "program/add", mine))
 
 			rogues := map[string]*person{"three": m.three, "desk": m.desk, "books": m.books}
 			for step := range 400 {
+				if !m.tickets && step%50 == 0 {
+					m.restoreTickets()
+				}
 				actor := pick(m, "three", "three", "three", "desk", "desk", "books")
 				operation, in := m.request()
 				err := m.try(rogues[actor].Client, operation, in)

@@ -381,15 +381,15 @@ func TestCompromisedKeyIsRefusedForOperatorsAndPrograms(t *testing.T) {
 
 func TestCompromisedKeyIsRefusedForAnEpass(t *testing.T) {
 	o := newOffice(t, 0)
-	alice, account := o.register("alice")
-	account.Reason = "keyCompromise"
-	o.must(o.try(o.desk.Client, "account/revoke", account))
 	earlier, account := o.register("earlier")
 	shown, err := AccountShow.Call(t.Context(), o.socket, account)
 	o.must(err)
 	o.revokeUnrecorded(shown.Serial)
 	_, err = ca.Open(t.Context(), o.Options)
 	o.must(err)
+	alice, account := o.register("alice")
+	account.Reason = "keyCompromise"
+	o.must(o.try(o.desk.Client, "account/revoke", account))
 
 	bob, _ := o.register("bob")
 	current := o.answer("", bob.Login()).Certificate
