@@ -3,15 +3,18 @@ package admin
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/token/tokencheck"
 )
 
 func init() {
@@ -153,6 +156,7 @@ func ceremonyShowCommand(a *app) *cobra.Command {
 
 // rootToken is the flags of a command that uses the root's token and writes a file.
 type rootToken struct {
+	timeout      period.Period
 	uri, pinFile string
 	out          outputFile
 }
@@ -160,17 +164,19 @@ type rootToken struct {
 func (r *rootToken) addFlags(cmd *cobra.Command, outUsage string) {
 	cmd.Flags().StringVar(&r.uri, "token", "", "PKCS#11 `URI` of the root's token")
 	cmd.Flags().StringVar(&r.pinFile, "pin-file", "", "`file` that holds its PIN; or "+daemon.RootPINVariable+", or a prompt")
+	timeoutFlag(cmd, &r.timeout)
 	r.out.addFlags(cmd, outUsage)
 	required(cmd, "token", "out")
 }
 
 // produce writes what work makes in the token.
-func (r *rootToken) produce(ctx context.Context, a *app, work func(*hsm.Token) ([]byte, error)) error {
+func (r *rootToken) produce(ctx context.Context, a *app, c hsm.Config, work func(*hsm.Token) ([]byte, error)) error {
 	uri, err := hsm.ParseURI(r.uri)
 	if err != nil {
 		return err
 	}
-	token, err := daemon.OpenRootToken(hsm.Config{URI: uri}, r.pinFile, a.secretPrompt(ctx))
+	c.URI, c.Timeout, c.Log = uri, r.timeout.Duration(), a.warnings()
+	token, err := daemon.OpenRootToken(c, r.pinFile, a.secretPrompt(ctx))
 	if err != nil {
 		return err
 	}
@@ -206,7 +212,7 @@ gave. This needs no appliance, only the root's token.`,
 			if err != nil {
 				return err
 			}
-			err = root.produce(cmd.Context(), a, func(token *hsm.Token) ([]byte, error) {
+			err = root.produce(cmd.Context(), a, hsm.Config{}, func(token *hsm.Token) ([]byte, error) {
 				result, err := ceremony.Sign(token, request)
 				return ceremony.Encode(result), err
 			})
@@ -224,6 +230,7 @@ gave. This needs no appliance, only the root's token.`,
 func ceremonyKeygenCommand(a *app) *cobra.Command {
 	var root rootToken
 	var algorithm hsm.Algorithm
+	var c hsm.Config
 	cmd := &cobra.Command{
 		Use:     "keygen",
 		Short:   "Make the next root's key in the root's token",
@@ -234,12 +241,24 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 				return err
 			}
 			var key ceremony.Key
-			err := root.produce(cmd.Context(), a, func(token *hsm.Token) (_ []byte, err error) {
+			var attributes []string
+			c.AcceptKey = func(_ []byte, _ string, more []string) error {
+				attributes = more
+				return nil
+			}
+			err := root.produce(cmd.Context(), a, c, func(token *hsm.Token) (_ []byte, err error) {
 				key, err = ceremony.GenerateKey(token, algorithm)
+				key.Attributes = strings.Join(attributes, " ")
 				return ceremony.Encode(key), err
 			})
 			if err != nil {
 				return err
+			}
+			if forced := tokencheck.Forced(attributes); forced != "" {
+				a.notef("the token gave the key a usage that was not asked for: %s", forced)
+			}
+			if c.Wrappable {
+				a.notef("%s", wrappableMeaning)
 			}
 			return a.report(key, func(p *page) {
 				p.linef("Made a key, with the fingerprint %s.", key.Fingerprint())
@@ -248,6 +267,7 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 		},
 	}
 	root.addFlags(cmd, "the `file` for its public half")
+	wrappableFlag(cmd, &c.Wrappable)
 	cmd.Flags().Var(parsed(&algorithm, "algorithm", string(hsm.P384), hsm.ParseAlgorithm), "algorithm", "ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096")
 	return cmd
 }

@@ -1,15 +1,18 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/period"
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 	"github.com/epassca/epassca/internal/token/tokencheck"
@@ -21,6 +24,7 @@ func init() {
 
 func hsmCheckCommand(a *app) *cobra.Command {
 	var uri, pinFile string
+	var timeout period.Period
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Find out whether a token can do all that is needed, and how fast",
@@ -34,11 +38,11 @@ whether its daemon runs or not. The exit status is 1 if the token is unusable.`,
 			var r tokencheck.Report
 			switch {
 			case uri != "":
-				r, err = a.checkToken(cmd.Context(), uri, pinFile)
+				r, err = a.checkToken(cmd.Context(), uri, pinFile, timeout)
 			case pinFile != "":
 				err = usagef("--pin-file goes with --token")
 			default:
-				r, err = a.checkAppliance(cmd.Context())
+				r, err = a.checkAppliance(cmd.Context(), timeout)
 			}
 			if err != nil {
 				return err
@@ -51,35 +55,45 @@ whether its daemon runs or not. The exit status is 1 if the token is unusable.`,
 	}
 	cmd.Flags().StringVar(&uri, "token", "", "PKCS#11 `URI` of a token to check in place of the appliance's")
 	cmd.Flags().StringVar(&pinFile, "pin-file", "", "`file` that holds that token's PIN")
+	timeoutFlag(cmd, &timeout)
 	return cmd
 }
 
-func (a *app) checkToken(ctx context.Context, text, pinFile string) (r tokencheck.Report, err error) {
+func (a *app) checkToken(ctx context.Context, text, pinFile string, timeout period.Period) (r tokencheck.Report, err error) {
 	uri, err := hsm.ParseURI(text)
 	if err != nil {
 		return r, err
 	}
-	pin, err := daemon.ReadPIN(daemon.PINVariable, pinFile, uri.PINSource(), "Token PIN", a.secretPrompt(ctx))
-	if err != nil {
-		return r, err
+	var forced []string
+	accept := func(_ []byte, _ string, attributes []string) error {
+		forced = append(forced, attributes...)
+		return nil
 	}
-	token, err := hsm.Open(hsm.Config{URI: uri, PIN: pin})
+	token, err := daemon.OpenToken(hsm.Config{URI: uri, Timeout: timeout.Duration(), AcceptKey: accept, Log: a.warnings()}, pinFile, a.secretPrompt(ctx))
 	if err != nil {
 		return r, err
 	}
 	r, err = tokencheck.Run(ctx, token, nil)
+	if slices.Sort(forced); len(forced) > 0 {
+		r.Advice = append(r.Advice, fmt.Sprintf("The token adds %s to new keys. An appliance accepts that, with a warning and an audit entry.",
+			strings.Join(slices.Compact(forced), ", ")))
+	}
 	return r, errors.Join(err, token.Close())
 }
 
-func (a *app) checkAppliance(ctx context.Context) (tokencheck.Report, error) {
+func (a *app) checkAppliance(ctx context.Context, timeout period.Period) (tokencheck.Report, error) {
 	r, err := call(ctx, a, adminapi.HSMCheck, adminapi.None{})
 	if !errors.Is(err, adminapi.ErrNotRunning) {
+		if err == nil && !timeout.IsZero() {
+			a.notef("the daemon ran the check, with its own token.timeout")
+		}
 		return r, err
 	}
 	cfg, err := a.config()
 	if err != nil {
 		return r, err
 	}
+	cfg.Token.Timeout = cmp.Or(timeout, cfg.Token.Timeout)
 	parts, err := daemon.Open(ctx, cfg, a.secretPrompt(ctx), slog.New(slog.DiscardHandler))
 	if err != nil {
 		return r, err

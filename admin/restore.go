@@ -57,6 +57,7 @@ revoked since will be good again. Never run the restored appliance beside the or
 				}
 			}
 			ctx, finish := a.withProgress(adminapi.LocalActor(cmd.Context(), os.Getuid()))
+			o.Log = a.warnings()
 			o.Prompt, o.Progress = a.secretPrompt(ctx), func(done, total int) { adminapi.ReportProgress(ctx, done, total) }
 			r, err := daemon.Restore(ctx, o)
 			if finish(); err != nil {

@@ -176,6 +176,9 @@ func (a *Authority) reload(ctx context.Context) error {
 		}
 		if !a.statusOnly {
 			i.Key = a.keys.signer(r.KeyID, i.Certificate.PublicKey, r.Offline)
+			if token := a.keys.tokenFor(r.Offline); i.Root && token != nil {
+				token.Spare(r.KeyID)
+			}
 		}
 		for _, der := range r.Above {
 			cert, _ := parse(der, false)

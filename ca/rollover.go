@@ -190,6 +190,9 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 		o.Purpose += " and its links with " + old.Name
 	}
 	if root.Offline {
+		if r.Key.Attributes != "" { // the purpose goes into the audit log
+			o.Purpose += fmt.Sprintf("; the new key has %.100q", r.Key.Attributes)
+		}
 		status, err := a.statusItems(ctx, root, draftCRLs)
 		if err != nil {
 			return Outcome{}, err

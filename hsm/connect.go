@@ -22,15 +22,7 @@ func (t *Token) connect(restart bool) (*pool, error) {
 	p := &pool{module: t.module, queue: make(chan *job, queueLength), ended: make(chan struct{}), replaced: make(chan struct{})}
 	done := make(chan error, 1)
 	t.spawn(func() { done <- t.fill(p, restart) })
-	var err error
-	select {
-	case err = <-done:
-	case <-time.After(t.timeout):
-		err = hung(t.timeout)
-	case <-t.closing:
-		err = errClosed
-	}
-	if err != nil {
+	if err := t.module.await(done, t.closing, time.Now(), t.timeout); err != nil {
 		p.end(err)
 		return nil, err
 	}
@@ -83,6 +75,7 @@ func (t *Token) openSessions(p *pool) ([]*session, error) {
 	if err := t.credential.login(t.module, first); err != nil {
 		return sessions, err
 	}
+	p.slot = first.slot
 	for _, k := range t.keys.list() {
 		if _, err := first.bind(k); err != nil && !k.destroyed.Load() {
 			return sessions, err

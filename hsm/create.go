@@ -72,7 +72,7 @@ func createSoftHSM(dir, label, pin string) error {
 		return err
 	}
 
-	m, err := acquire(library, dir)
+	m, err := acquire(library, dir, "")
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	_ "crypto/sha1" // for OAEP, which does not rest on resistance to collisions
+	"errors"
+	"fmt"
 	"io"
 
 	"github.com/miekg/pkcs11"
@@ -44,14 +46,11 @@ func (t *Token) Decrypter(id []byte, pub crypto.PublicKey, hash crypto.Hash) (cr
 		if err != nil {
 			return err
 		}
-		if err := s.beginDecrypt(object, hash); err != nil {
-			return err
-		}
-		got, err := s.ctx.Decrypt(s.handle, ciphertext)
-		if undecryptable(err) || (err == nil && !bytes.Equal(got, want)) {
+		got, err := s.decrypt(object, hash, ciphertext)
+		if errors.Is(err, errUndecryptable) || (err == nil && !bytes.Equal(got, want)) {
 			return k.mismatch()
 		}
-		return failed("C_Decrypt", err)
+		return err
 	}
 	adopted, err := t.adopt(k)
 	if err != nil {
@@ -76,30 +75,33 @@ func (d *decrypter) Decrypt(_ io.Reader, ciphertext []byte, opts crypto.Decrypte
 		if err != nil {
 			return nil, err
 		}
-		if err := s.beginDecrypt(object, d.hash); err != nil {
-			return nil, err
-		}
-		plaintext, err := s.ctx.Decrypt(s.handle, ciphertext)
+		plaintext, err := s.decrypt(object, d.hash, ciphertext)
 		// A damaged record must not take a sound token out of service.
-		if undecryptable(err) && d.key.prove(s, object) == nil {
+		if errors.Is(err, errUndecryptable) && d.key.prove(s, object) == nil {
 			return nil, errCiphertext
 		}
-		return plaintext, failed("C_Decrypt", err)
+		return plaintext, err
 	})
 	return plaintext, err
 }
 
-// undecryptable reports whether err may be a token's answer to bad padding. SoftHSM's is the general error.
-func undecryptable(err error) bool {
-	return is(err, pkcs11.CKR_ENCRYPTED_DATA_INVALID, pkcs11.CKR_ENCRYPTED_DATA_LEN_RANGE, pkcs11.CKR_DATA_INVALID,
-		pkcs11.CKR_GENERAL_ERROR, pkcs11.CKR_FUNCTION_FAILED)
+var errUndecryptable = errors.New("it refused a ciphertext")
+
+// decrypt takes any refusal by C_Decrypt for one of the padding: SoftHSM's code for that is the general error.
+func (s *session) decrypt(object pkcs11.ObjectHandle, hash crypto.Hash, ciphertext []byte) ([]byte, error) {
+	return twice(func() ([]byte, error) {
+		if err := s.beginDecrypt(object, hash); err != nil {
+			return nil, err
+		}
+		plaintext, err := s.ctx.Decrypt(s.handle, ciphertext)
+		if !is(err, pkcs11.CKR_MECHANISM_INVALID, pkcs11.CKR_MECHANISM_PARAM_INVALID) && s.refused(err) {
+			err = fmt.Errorf("%w: %w", errUndecryptable, err)
+		}
+		return plaintext, failed("C_Decrypt", err)
+	})
 }
 
 func (s *session) beginDecrypt(object pkcs11.ObjectHandle, hash crypto.Hash) error {
 	parameters := pkcs11.NewOAEPParams(oaepHashes[hash][0], oaepHashes[hash][1], pkcs11.CKZ_DATA_SPECIFIED, nil)
-	err := s.ctx.DecryptInit(s.handle, []*pkcs11.Mechanism{pkcs11.NewMechanism(pkcs11.CKM_RSA_PKCS_OAEP, parameters)}, object)
-	if is(err, pkcs11.CKR_ARGUMENTS_BAD) { // SoftHSM's way to decline a hash
-		err = pkcs11.Error(pkcs11.CKR_MECHANISM_PARAM_INVALID)
-	}
-	return failed("C_DecryptInit", err)
+	return failed("C_DecryptInit", s.ctx.DecryptInit(s.handle, []*pkcs11.Mechanism{pkcs11.NewMechanism(pkcs11.CKM_RSA_PKCS_OAEP, parameters)}, object))
 }

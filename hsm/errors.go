@@ -67,21 +67,39 @@ func lost(err error) bool {
 		pkcs11.CKR_OPERATION_NOT_INITIALIZED, pkcs11.CKR_CRYPTOKI_NOT_INITIALIZED)
 }
 
-// declined reports whether err is a healthy token's refusal of what was asked.
-func declined(err error) bool {
+// beyondTemplates reports whether err is a refusal that no other attributes would avoid.
+func beyondTemplates(err error) bool {
 	return is(err,
 		pkcs11.CKR_MECHANISM_INVALID, pkcs11.CKR_MECHANISM_PARAM_INVALID, pkcs11.CKR_DOMAIN_PARAMS_INVALID,
-		pkcs11.CKR_CURVE_NOT_SUPPORTED, pkcs11.CKR_KEY_SIZE_RANGE, pkcs11.CKR_KEY_TYPE_INCONSISTENT,
-		pkcs11.CKR_KEY_FUNCTION_NOT_PERMITTED, pkcs11.CKR_FUNCTION_NOT_SUPPORTED, pkcs11.CKR_ACTION_PROHIBITED,
-		pkcs11.CKR_ATTRIBUTE_READ_ONLY, pkcs11.CKR_ATTRIBUTE_SENSITIVE, pkcs11.CKR_ATTRIBUTE_TYPE_INVALID,
-		pkcs11.CKR_ATTRIBUTE_VALUE_INVALID, pkcs11.CKR_TEMPLATE_INCOMPLETE, pkcs11.CKR_TEMPLATE_INCONSISTENT,
+		pkcs11.CKR_CURVE_NOT_SUPPORTED, pkcs11.CKR_KEY_SIZE_RANGE, pkcs11.CKR_FUNCTION_NOT_SUPPORTED,
 		pkcs11.CKR_SESSION_READ_ONLY, pkcs11.CKR_TOKEN_WRITE_PROTECTED, pkcs11.CKR_DEVICE_MEMORY)
 }
 
-// refusal turns a declined request into a fault and leaves any other error alone.
-func refusal(err error, format string, args ...any) error {
-	if _, leaked := errors.AsType[undestroyed](err); leaked || !declined(err) {
+// refused reports whether err is a healthy token's refusal of what was asked. Tokens refuse with all sorts of codes,
+// their own among them, so any will do that does not tell of a failure, if the session still answers.
+func (s *session) refused(err error) bool {
+	_, coded := errors.AsType[pkcs11.Error](err)
+	_, leaked := errors.AsType[undestroyed](err)
+	broken := is(err, pkcs11.CKR_DEVICE_ERROR, pkcs11.CKR_DEVICE_REMOVED, pkcs11.CKR_TOKEN_NOT_PRESENT,
+		pkcs11.CKR_TOKEN_NOT_RECOGNIZED, pkcs11.CKR_HOST_MEMORY, pkcs11.CKR_OPERATION_ACTIVE)
+	return coded && !leaked && !broken && !lost(err) && s.check() == nil
+}
+
+const codeRefused = "token-refused"
+
+// refusal turns a refused trial into a fault and leaves any other error alone.
+func (s *session) refusal(err error, format string, args ...any) error {
+	if !s.refused(err) {
 		return err
 	}
-	return fault.New(fault.Invalid, "token-refused", "the token refuses to "+format, args...).WithCause(err)
+	return fault.New(fault.Invalid, codeRefused, "the token refuses to "+format, args...).WithCause(err)
+}
+
+// twice repeats an operation once after a device error, which on a busy or networked device may be all there is to it.
+func twice[T any](operation func() (T, error)) (T, error) {
+	result, err := operation()
+	if is(err, pkcs11.CKR_DEVICE_ERROR) {
+		return operation()
+	}
+	return result, err
 }

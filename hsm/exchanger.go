@@ -108,7 +108,9 @@ func (s *session) derive(private pkcs11.ObjectHandle, point []byte) ([]byte, err
 		// SoftHSM would encrypt a private result, in this process's memory, only to decrypt it for us.
 		pkcs11.NewAttribute(pkcs11.CKA_PRIVATE, !s.slot.isSoftHSM()),
 	}
-	object, err := s.ctx.DeriveKey(s.handle, []*pkcs11.Mechanism{mechanism}, private, template)
+	object, err := twice(func() (pkcs11.ObjectHandle, error) {
+		return s.ctx.DeriveKey(s.handle, []*pkcs11.Mechanism{mechanism}, private, template)
+	})
 	if err != nil {
 		return nil, failed("C_DeriveKey", err)
 	}

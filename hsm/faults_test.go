@@ -78,7 +78,7 @@ var outages = map[string]outage{
 func TestOutages(t *testing.T) {
 	t.Parallel()
 	together(t, outages, func(t *testing.T, o outage) {
-		r := newRig(t)
+		r := newRig(t, probingOften)
 		// With no caller, only the probe can notice the outage and its end.
 		check(t, o.begin(r))
 		r.awaitDown(t)
@@ -234,7 +234,7 @@ func TestTokenPolicies(t *testing.T) {
 
 func TestAReplacedKeyIsNotUsed(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	r := newRig(t, probingOften)
 	softhsmtest.Tool(t, r.config, "--delete-object", "--type", "privkey", "--label", "x")
 	softhsmtest.Tool(t, r.config, "--keypairgen", "--key-type", "EC:prime256v1", "--usage-derive", "--id", "78")
 	eventually(t, "the mismatch is reported", func() bool {

@@ -3,9 +3,7 @@ package hsm
 import (
 	"bytes"
 	"crypto"
-	"encoding/asn1"
 	"errors"
-	"slices"
 	"time"
 	"unicode/utf8"
 
@@ -16,46 +14,14 @@ import (
 
 const (
 	maxLabelLength = 255
-	// rsaGenerationTime stands in for the time-out while a token searches for primes.
+	// How long a token may take over a key, beyond the time-out. A smart card is slow even on a curve.
+	ecGenerationTime  = time.Minute
 	rsaGenerationTime = 5 * time.Minute
 )
 
-// A flag is a boolean attribute and the value that a private key must have for it.
-type flag struct {
-	name      string
-	attribute uint
-	want      bool
-}
-
-func protectionFlags(wrappable bool) []flag {
-	return []flag{
-		{"CKA_TOKEN", pkcs11.CKA_TOKEN, true},
-		{"CKA_PRIVATE", pkcs11.CKA_PRIVATE, true},
-		{"CKA_SENSITIVE", pkcs11.CKA_SENSITIVE, true},
-		{"CKA_EXTRACTABLE", pkcs11.CKA_EXTRACTABLE, wrappable},
-	}
-}
-
-func usageFlags(usage Usage) []flag {
-	return []flag{
-		{"CKA_SIGN", pkcs11.CKA_SIGN, usage == Sign},
-		{"CKA_DERIVE", pkcs11.CKA_DERIVE, usage == Derive},
-		{"CKA_DECRYPT", pkcs11.CKA_DECRYPT, usage == Decrypt},
-		{"CKA_UNWRAP", pkcs11.CKA_UNWRAP, false},
-		{"CKA_SIGN_RECOVER", pkcs11.CKA_SIGN_RECOVER, false},
-	}
-}
-
-// historyFlags are set by the token itself.
-func historyFlags(wrappable bool) []flag {
-	return []flag{
-		{"CKA_ALWAYS_SENSITIVE", pkcs11.CKA_ALWAYS_SENSITIVE, true},
-		{"CKA_NEVER_EXTRACTABLE", pkcs11.CKA_NEVER_EXTRACTABLE, !wrappable},
-	}
-}
-
 // GenerateKey makes a key pair in the token and returns its public half. The private half is
-// sensitive, never extractable and good only for usage. An id that is in use is refused.
+// sensitive, never extractable and good only for usage, unless Config.Wrappable or Config.AcceptKey
+// allows more. An id that is in use is refused.
 func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage) (crypto.PublicKey, error) {
 	if err := checkID(id); err != nil {
 		return nil, err
@@ -70,107 +36,111 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 	if len(label) > maxLabelLength || !utf8.ValidString(label) {
 		return nil, fault.New(fault.Invalid, "key-label", "a key label must be UTF-8 text of at most %d bytes", maxLabelLength)
 	}
-	limit := t.timeout
+	k := keySpec{bytes.Clone(id), label, alg, usage, t.wrappable}
+	limit := ecGenerationTime
 	if isRSA {
-		limit = max(limit, rsaGenerationTime)
+		limit = rsaGenerationTime
 	}
-	id = bytes.Clone(id)
 	wasFree := false
-	public, err := change(t, limit, func(s *session) (crypto.PublicKey, error) {
-		existing, err := s.findPair(id)
+	made, err := change(t, func(s *session) (newKey, error) {
+		existing, err := s.findPair(k.id)
 		if err != nil {
-			return nil, err
+			return newKey{}, err
 		}
 		if len(existing) > 0 && !wasFree {
-			return nil, fault.New(fault.Conflict, "key-exists", "token %q already holds a key with id %x", s.slot.label(), id)
+			return newKey{}, fault.New(fault.Conflict, "key-exists", "token %q already holds a key with id %x", s.slot.label(), k.id)
 		}
 		// On a retry, what is there is what the first try left.
 		wasFree = true
-		if err := s.destroyAll(existing); err != nil {
-			return nil, err
+		if err := s.destroyPair(existing); err != nil {
+			return newKey{}, err
 		}
-		public, err := s.generate(id, label, alg, usage, t.wrappable)
-		return public, refusal(err, "generate a %s key", alg)
+		defer t.module.occupy(limit)()
+		made, err := s.generate(k)
+		return made, s.refusal(err, "generate a %s key", alg)
 	})
-	if err == nil && t.wrappable && t.acceptKey != nil {
-		if err := t.acceptKey(id, label, []string{"CKA_EXTRACTABLE"}); err != nil {
-			return nil, errors.Join(err, t.DestroyKey(id))
-		}
-	}
-	return public, err
-}
-
-func (s *session) generate(id []byte, label string, alg Algorithm, usage Usage, wrappable bool) (crypto.PublicKey, error) {
-	attr := pkcs11.NewAttribute
-	names := []*pkcs11.Attribute{attr(pkcs11.CKA_ID, id), attr(pkcs11.CKA_LABEL, label)}
-	public := append(slices.Clone(names),
-		attr(pkcs11.CKA_TOKEN, true), attr(pkcs11.CKA_PRIVATE, false), attr(pkcs11.CKA_VERIFY, usage == Sign),
-		attr(pkcs11.CKA_ENCRYPT, usage == Decrypt), attr(pkcs11.CKA_WRAP, false), attr(pkcs11.CKA_VERIFY_RECOVER, false))
-	private := slices.Clone(names)
-	for _, f := range append(protectionFlags(wrappable), usageFlags(usage)...) {
-		private = append(private, attr(f.attribute, f.want))
-	}
-	mechanism := mechanismOf(pkcs11.CKM_EC_KEY_PAIR_GEN)
-	if p := algorithms[alg]; p.curve == nil {
-		mechanism = mechanismOf(pkcs11.CKM_RSA_PKCS_KEY_PAIR_GEN)
-		public = append(public, attr(pkcs11.CKA_MODULUS_BITS, p.bits), attr(pkcs11.CKA_PUBLIC_EXPONENT, []byte{1, 0, 1}))
-	} else {
-		curve, err := asn1.Marshal(p.oid)
-		if err != nil {
-			return nil, err
-		}
-		public = append(public, attr(pkcs11.CKA_EC_PARAMS, curve))
-	}
-
-	// Not every token lets a key be frozen against changes and copies, so ask for less in turn.
-	frozen := []*pkcs11.Attribute{attr(pkcs11.CKA_MODIFIABLE, false), attr(pkcs11.CKA_COPYABLE, false)}
-	var publicHandle, privateHandle pkcs11.ObjectHandle
-	var err error
-	for n := len(frozen); n >= 0; n-- {
-		publicHandle, privateHandle, err = s.ctx.GenerateKeyPair(s.handle, mechanism,
-			slices.Concat(public, frozen[:n]), slices.Concat(private, frozen[:n]))
-		if !is(err, pkcs11.CKR_ATTRIBUTE_TYPE_INVALID, pkcs11.CKR_ATTRIBUTE_VALUE_INVALID,
-			pkcs11.CKR_ATTRIBUTE_READ_ONLY, pkcs11.CKR_TEMPLATE_INCONSISTENT) {
-			break
-		}
-	}
 	if err != nil {
-		return nil, failed("C_GenerateKeyPair", err)
-	}
-
-	key, err := s.readPublic(publicHandle)
-	if err == nil {
-		err = s.checkFlags(privateHandle, slices.Concat(protectionFlags(wrappable), usageFlags(usage), historyFlags(wrappable)))
-	}
-	if err != nil {
-		if undo := s.destroyAll([]pkcs11.ObjectHandle{privateHandle, publicHandle}); undo != nil {
-			err = errors.Join(err, undo)
-		}
 		return nil, err
 	}
-	return key, nil
+	if err := t.accept(k, made.forced); err != nil {
+		return nil, errors.Join(err, t.DestroyKey(id))
+	}
+	return made.public, nil
+}
+
+// accept puts a key that can do more than usual to Config.AcceptKey.
+func (t *Token) accept(k keySpec, forced []string) error {
+	switch {
+	case t.acceptKey == nil && len(forced) > 0:
+		return wrongKey("the token made a key whose %s is not false", forced[0])
+	case t.acceptKey == nil || (len(forced) == 0 && !k.wrappable):
+		return nil
+	case k.wrappable:
+		forced = append(forced, "CKA_EXTRACTABLE")
+	}
+	return t.acceptKey(k.id, k.label, forced)
+}
+
+type newKey struct {
+	public crypto.PublicKey
+	forced []string // the usages that the token added
+}
+
+// generate makes a key pair and checks it. One that fails is destroyed.
+func (s *session) generate(k keySpec) (made newKey, err error) {
+	public, private, err := s.generatePair(k)
+	if err != nil {
+		return made, err
+	}
+	if made.public, err = s.readPublic(public); err == nil {
+		made.forced, err = s.readBack(private, k)
+	}
+	if err == nil {
+		if _, err = s.findOne(pkcs11.CKO_PRIVATE_KEY, k.id); errors.Is(err, ErrKeyNotFound) {
+			err = wrongKey("token %q did not keep the id of a new key", s.slot.label())
+		}
+	}
+	if err != nil {
+		if undo := s.destroyPair([]pkcs11.ObjectHandle{public, private}); undo != nil {
+			err = errors.Join(err, undo)
+		}
+	}
+	return made, err
+}
+
+func (s *session) generatePair(k keySpec) (public, private pkcs11.ObjectHandle, err error) {
+	mechanism := mechanismOf(pkcs11.CKM_EC_KEY_PAIR_GEN)
+	if algorithms[k.alg].curve == nil {
+		mechanism = mechanismOf(pkcs11.CKM_RSA_PKCS_KEY_PAIR_GEN)
+	}
+	if s.slot.isCloudKMS() {
+		template, err := k.kmsTemplate()
+		if err != nil {
+			return 0, 0, err
+		}
+		public, private, err = s.ctx.GenerateKeyPair(s.handle, mechanism, nil, template)
+		return public, private, failed("C_GenerateKeyPair", err)
+	}
+	for c := range everyConcession + 1 {
+		publicTemplate, privateTemplate := k.templates(c)
+		public, private, err = s.ctx.GenerateKeyPair(s.handle, mechanism, publicTemplate, privateTemplate)
+		if err == nil || beyondTemplates(err) || !s.refused(err) {
+			break
+		}
+		// A token may have stored one half before it found fault with the other.
+		left, err := s.findPair(k.id)
+		if err == nil {
+			err = s.destroyPair(left)
+		}
+		if err != nil {
+			return 0, 0, err
+		}
+	}
+	return public, private, failed("C_GenerateKeyPair", err)
 }
 
 func mechanismOf(mechanism uint) []*pkcs11.Mechanism {
 	return []*pkcs11.Mechanism{pkcs11.NewMechanism(mechanism, nil)}
-}
-
-// checkFlags reads a new key's attributes back, since a token may override a template in silence.
-func (s *session) checkFlags(private pkcs11.ObjectHandle, flags []flag) error {
-	for _, f := range flags {
-		values, err := s.read(private, f.attribute)
-		if is(err, pkcs11.CKR_ATTRIBUTE_TYPE_INVALID) && !f.want && f.attribute != pkcs11.CKA_EXTRACTABLE {
-			continue // a usage that this kind of key does not have at all
-		}
-		if err != nil {
-			return err
-		}
-		if len(values[0]) != 1 || (values[0][0] != 0) != f.want {
-			return fault.New(fault.Invalid, "key-attributes", "token %q made a key whose %s is not %t", s.slot.label(), f.name, f.want).
-				WithHint("the key was not kept; change the token's policy for new keys")
-		}
-	}
-	return nil
 }
 
 // DestroyKey removes whichever halves of the key pair exist. From then on its Signers and
@@ -180,13 +150,13 @@ func (t *Token) DestroyKey(id []byte) error {
 		return err
 	}
 	id = bytes.Clone(id)
-	_, err := change(t, t.timeout, func(s *session) (struct{}, error) {
+	_, err := change(t, func(s *session) (struct{}, error) {
 		objects, err := s.findPair(id)
 		if err != nil {
 			return struct{}{}, err
 		}
 		t.keys.remove(id) // first, or the probe would take the key's absence for a fault
-		return struct{}{}, refusal(s.destroyAll(objects), "destroy key %x", id)
+		return struct{}{}, s.refusal(s.destroyPair(objects), "destroy key %x", id)
 	})
 	return err
 }
@@ -202,9 +172,19 @@ func (s *session) findPair(id []byte) ([]pkcs11.ObjectHandle, error) {
 	return append(public, private...), err
 }
 
-func (s *session) destroyAll(objects []pkcs11.ObjectHandle) error {
-	for _, object := range objects {
-		if err := s.destroy(object); err != nil {
+// destroyPair destroys what findPair returned. In some tokens the halves are one object, which goes with either of
+// them or with the private one alone, so a failure counts only if its object is still there in the end.
+func (s *session) destroyPair(objects []pkcs11.ObjectHandle) error {
+	errs := make([]error, len(objects))
+	for i, object := range objects {
+		errs[i] = s.destroy(object)
+	}
+	for i, err := range errs {
+		if err == nil {
+			continue
+		}
+		// After a logout, every private object's handle is invalid.
+		if _, gone := s.read(objects[i], pkcs11.CKA_CLASS); !is(gone, pkcs11.CKR_OBJECT_HANDLE_INVALID) || s.check() != nil {
 			return err
 		}
 	}
@@ -214,10 +194,10 @@ func (s *session) destroyAll(objects []pkcs11.ObjectHandle) error {
 // change is call for an f that adds or removes stored objects. SoftHSM needs two things more:
 // it can lose sight of a new object when another thread lists the token's directory meanwhile,
 // and it leaves its files in the page cache.
-func change[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (T, error) {
+func change[T any](t *Token, f func(*session) (T, error)) (T, error) {
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	result, _, err := call(t, limit, func(s *session) (result T, err error) {
+	result, _, err := call(t, t.timeout, func(s *session) (result T, err error) {
 		if !s.slot.isSoftHSM() {
 			return f(s)
 		}

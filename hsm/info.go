@@ -41,17 +41,11 @@ func (t *Token) KeyIDs(label string) ([][]byte, error) {
 	defer t.changing.RUnlock()
 	ids, _, err := call(t, t.timeout, func(s *session) (ids [][]byte, _ error) {
 		for _, class := range []uint{pkcs11.CKO_PRIVATE_KEY, pkcs11.CKO_PUBLIC_KEY} {
-			objects, err := s.findBy(class, pkcs11.NewAttribute(pkcs11.CKA_LABEL, label))
+			some, err := s.labelled(class, label)
 			if err != nil {
 				return nil, err
 			}
-			for _, object := range objects {
-				values, err := s.read(object, pkcs11.CKA_ID)
-				if err != nil {
-					return nil, err
-				}
-				ids = append(ids, values[0])
-			}
+			ids = append(ids, some...)
 		}
 		slices.SortFunc(ids, bytes.Compare)
 		return slices.CompactFunc(ids, bytes.Equal), nil

@@ -41,14 +41,16 @@ func (k *key) mismatch() error {
 
 // A keyring lists the keys that the probe and every reconnect check.
 type keyring struct {
-	mu   sync.Mutex
-	keys []*key
+	mu     sync.Mutex
+	keys   []*key
+	spared []string // ids
 }
 
+// list leaves out the keys that are spared.
 func (r *keyring) list() []*key {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Clone(r.keys)
+	return slices.DeleteFunc(slices.Clone(r.keys), func(k *key) bool { return slices.Contains(r.spared, string(k.id)) })
 }
 
 // add returns k, or its equal if there is one already.
@@ -80,6 +82,16 @@ func (r *keyring) remove(id []byte) {
 // making this Token unavailable. What was handed out for it fails with ErrKeyNotFound.
 func (t *Token) Release(id []byte) { t.keys.remove(id) }
 
+// Spare keeps the probe and reconnects from using a key, such as a root's, whose every use should have a reason.
+// Each session still tests the key before its first real use.
+func (t *Token) Spare(id []byte) {
+	t.keys.mu.Lock()
+	defer t.keys.mu.Unlock()
+	if !slices.Contains(t.keys.spared, string(id)) {
+		t.keys.spared = append(t.keys.spared, string(id))
+	}
+}
+
 // adopt checks k in the token and adds it to the keys in use.
 func (t *Token) adopt(k *key) (*key, error) {
 	if err := checkID(k.id); err != nil {
@@ -101,11 +113,11 @@ func (s *session) locate(k *key) (pkcs11.ObjectHandle, error) {
 	}
 	// Asked to use a key of another type or curve, a token may answer as though it were broken.
 	if same, err := s.sameKind(handle, k.public); err != nil {
-		return 0, refusal(err, "describe key %x", k.id)
+		return 0, s.refusal(err, "describe key %x", k.id)
 	} else if !same {
 		return 0, k.mismatch()
 	}
-	return handle, refusal(k.prove(s, handle), "use key %x in this way", k.id)
+	return handle, s.refusal(k.prove(s, handle), "use key %x in this way", k.id)
 }
 
 // bind returns the handle of a key in use. That such a key is gone or has changed is the token's failure.

@@ -5,11 +5,15 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/miekg/pkcs11"
 )
 
-// A credential is a PIN and the memory of what became of it. Real tokens lock after a few wrong tries.
+// pinPadTime is how long a person may take to enter a PIN on the token itself.
+const pinPadTime = 2 * time.Minute
+
+// A credential is a PIN, or "" for none, and the memory of what became of it. Real tokens lock after a few wrong tries.
 type credential struct {
 	pin string
 	log *slog.Logger
@@ -19,7 +23,7 @@ type credential struct {
 	refused  error      // once set, the PIN is never sent again
 }
 
-// login logs the process in to the token of s, unless it already is.
+// login logs the process in to the token of s, unless it already is or need not be.
 func (c *credential) login(m *module, s *session) error {
 	if !c.mu.TryLock() {
 		return errors.New("an earlier C_Login has not returned")
@@ -29,6 +33,13 @@ func (c *credential) login(m *module, s *session) error {
 		return c.refused
 	}
 	label := s.slot.label()
+	if c.pin == "" {
+		if s.slot.noLogin = !s.slot.has(pkcs11.CKF_LOGIN_REQUIRED); s.slot.noLogin {
+			return nil
+		} else if !s.slot.has(pkcs11.CKF_PROTECTED_AUTHENTICATION_PATH) {
+			return like(ErrPIN, "no PIN was given for the token")
+		}
+	}
 	digest := sha256.Sum256([]byte(c.pin))
 	switch err := s.checkLogin(); {
 	case err == nil:
@@ -45,6 +56,10 @@ func (c *credential) login(m *module, s *session) error {
 	case s.slot.has(pkcs11.CKF_USER_PIN_COUNT_LOW):
 		c.log.Warn("the token has been given a wrong PIN since its last login", "token", label)
 	}
+	if c.pin == "" {
+		c.log.Warn("enter the PIN on the token's own keypad", "token", label)
+		defer m.occupy(pinPadTime)()
+	}
 	switch err := failed("C_Login", s.ctx.Login(s.handle, pkcs11.CKU_USER, c.pin)); {
 	case err == nil:
 		m.logins.Store(s.slot.id, digest)
@@ -52,6 +67,10 @@ func (c *credential) login(m *module, s *session) error {
 		return nil
 	case is(err, pkcs11.CKR_USER_ALREADY_LOGGED_IN):
 		return c.share(m, s.slot, digest)
+	case !s.slot.has(pkcs11.CKF_LOGIN_REQUIRED) && is(err, pkcs11.CKR_USER_PIN_NOT_INITIALIZED, pkcs11.CKR_FUNCTION_NOT_SUPPORTED):
+		// A PIN that is given is tried all the same, since some such tokens hide their keys until a login.
+		s.slot.noLogin = true
+		return nil
 	case is(err, pkcs11.CKR_PIN_INCORRECT, pkcs11.CKR_PIN_INVALID, pkcs11.CKR_PIN_LEN_RANGE):
 		return c.refuse("the PIN of token %q is wrong", label, err)
 	case is(err, pkcs11.CKR_PIN_LOCKED):

@@ -1,10 +1,12 @@
 package hsm
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"sync"
 	"time"
+	"unsafe"
 
 	"github.com/miekg/pkcs11"
 
@@ -29,6 +31,7 @@ type module struct {
 	changed   *sync.Cond
 	refs      int    // holders; each keeps its reference until its last call has returned
 	dir       string // the holders' SoftHSM directory, or ""
+	reserved  []byte // the holders' initialisation string for C, or nil; the library may keep the pointer
 	calls     int    // goroutines between enter and leave
 	exclusive bool   // one goroutine is initialising or finalising, or is about to
 	writers   int    // those of calls that are in alone; while there are any, nobody enters
@@ -36,20 +39,30 @@ type module struct {
 	live      bool   // initialised
 	epoch     uint64 // counts initialisations; handles of an earlier epoch must not be used
 
+	occupants int       // long calls under way
+	excused   time.Time // when those must have ended, or when the last one did
+
 	ctx    *pkcs11.Ctx // set once, by the first initialise
 	logins sync.Map    // slot id → digest of the PIN that last logged in there
 }
 
 // acquire takes a reference to the module at path. It does not call the library.
-func acquire(path, softHSMDir string) (*module, error) {
+func acquire(path, softHSMDir, initString string) (*module, error) {
 	fresh := &module{path: path}
 	fresh.changed = sync.NewCond(&fresh.mu)
 	stored, _ := modules.LoadOrStore(path, fresh)
 	m := stored.(*module)
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	var reserved []byte
+	if initString != "" {
+		reserved = []byte(initString + "\x00")
+	}
 	if m.refs == 0 {
-		m.dir = softHSMDir
+		m.dir, m.reserved = softHSMDir, reserved
+	} else if !bytes.Equal(reserved, m.reserved) {
+		return nil, fault.New(fault.Conflict, "module-in-use", "this process has already initialised %q with another module-init", path).
+			WithHint("give both tokens the same module-init")
 	} else if softHSMDir != "" && softHSMDir != m.dir {
 		return nil, fault.New(fault.Conflict, "softhsm-in-use",
 			"cannot open %q: this process already uses SoftHSM with another directory", softHSMDir).
@@ -169,7 +182,8 @@ func (m *module) initialise(softHSMDir string) error {
 	if err := protectHeaders(softHSMTokens(m.path, softHSMDir)); err != nil {
 		return err
 	}
-	if err := m.ctx.Initialize(); !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
+	reserved := pkcs11.InitializeWithReserved(unsafe.Pointer(unsafe.SliceData(m.reserved)))
+	if err := m.ctx.Initialize(reserved); !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
 		return failed("C_Initialize", err)
 	}
 	return nil
@@ -213,6 +227,47 @@ func (m *module) alone(f func()) {
 	m.writing = false
 	m.changed.Broadcast()
 	m.mu.Unlock()
+}
+
+// occupy announces a call that may take as long as limit. Many tokens do one thing at a time, so until done no call's
+// time-out runs.
+func (m *module) occupy(limit time.Duration) (done func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.occupants++
+	if end := time.Now().Add(limit); end.After(m.excused) {
+		m.excused = end
+	}
+	return func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if m.occupants--; m.occupants == 0 {
+			m.excused = time.Now()
+		}
+	}
+}
+
+// await returns the result of a call that began at start. The call hangs if it has had limit, and the module has not
+// been occupied for as long.
+func (m *module) await(done <-chan error, cancel <-chan struct{}, start time.Time, limit time.Duration) error {
+	for wait := max(1, limit-time.Since(start)); wait > 0; {
+		select {
+		case err := <-done:
+			return err
+		case <-cancel:
+			return errClosed
+		case <-time.After(wait):
+		}
+		m.mu.Lock()
+		wait = limit - max(0, time.Since(m.excused))
+		m.mu.Unlock()
+	}
+	select {
+	case err := <-done: // it was this process that stalled
+		return err
+	default:
+		return hung(limit)
+	}
 }
 
 // with runs f inside the module, after begin, which is start or restart.

@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	probeInterval = time.Second
+	// probesPerTest is how many probes there are to each that uses a key, which a device may log or charge for.
+	probesPerTest = 60
 	retryInterval = 500 * time.Millisecond
 	// closeTime is how long a reconnect waits for the old sessions to close.
 	closeTime = 250 * time.Millisecond
@@ -23,9 +24,9 @@ func (t *Token) monitor(p *pool) {
 
 // watch returns when p has ended.
 func (t *Token) watch(p *pool) {
-	ticker := time.NewTicker(probeInterval)
+	ticker := time.NewTicker(t.probeEvery)
 	defer ticker.Stop()
-	for turn := 0; ; turn++ {
+	for turn := 1; ; turn++ {
 		select {
 		case <-t.closing:
 			p.end(errClosed)
@@ -39,13 +40,13 @@ func (t *Token) watch(p *pool) {
 	}
 }
 
-// probe uses the keys in turn, since a token can answer questions about itself and still not sign.
+// probe asks the token about itself. Now and then it uses a key, each in turn, since a token can answer and still not sign.
 func (t *Token) probe(s *session, turn int) error {
 	keys := t.keys.list()
-	if len(keys) == 0 {
+	if len(keys) == 0 || turn%probesPerTest != 0 {
 		return s.check()
 	}
-	k := keys[turn%len(keys)]
+	k := keys[turn/probesPerTest%len(keys)]
 	handle, err := s.bind(k)
 	if err == nil {
 		err = k.prove(s, handle)

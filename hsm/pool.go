@@ -1,6 +1,7 @@
 package hsm
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -90,7 +91,8 @@ func isAnswer(err error) bool {
 	return ok
 }
 
-// do runs f on a session. It waits at most patience for one, and at most limit for f.
+// do runs f on a session. It waits at most patience for one, and at most limit for f, not counting
+// the time for which the module is occupied.
 // After an error f may still be running, so the caller must not touch what f writes.
 func (p *pool) do(patience, limit time.Duration, f func(*session) error) error {
 	j := &job{run: f, done: make(chan error, 1), queued: time.Now()}
@@ -113,18 +115,10 @@ func (p *pool) do(patience, limit time.Duration, f func(*session) error) error {
 		}
 		return unavailable(errBusy)
 	}
-	timer.Reset(time.Duration(j.started.Load()) + limit - time.Since(j.queued))
-	select {
-	case err := <-j.done:
+	err := p.module.await(j.done, nil, j.queued.Add(time.Duration(j.started.Load())), limit)
+	if !errors.Is(err, errHung) {
 		return err
-	case <-timer.C:
 	}
-	select {
-	case err := <-j.done: // it was this process that stalled
-		return err
-	default:
-	}
-	err := hung(limit)
 	p.end(err)
 	return unavailable(err)
 }

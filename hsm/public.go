@@ -28,7 +28,7 @@ func (t *Token) PublicKey(id []byte) (crypto.PublicKey, error) {
 			return nil, err
 		}
 		public, err := s.readPublic(object)
-		return public, refusal(err, "show public key %x", id)
+		return public, s.refusal(err, "show public key %x", id)
 	})
 	return public, err
 }

@@ -63,6 +63,9 @@ func newRig(t testing.TB, adjust ...func(*rig)) *rig {
 	return r
 }
 
+// probingOften has the probe test a key about once a second.
+func probingOften(r *rig) { r.config.ProbeInterval = 15 * time.Millisecond }
+
 func (r *rig) use(t testing.TB) error {
 	return errors.Join(sign(t, r.signer), agree(t, r.exchanger), r.token.Ready())
 }

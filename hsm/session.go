@@ -36,13 +36,13 @@ func (s *session) close() {
 
 func (s *session) checkLogin() error {
 	info, err := s.ctx.GetSessionInfo(s.handle)
-	if err == nil && info.State != pkcs11.CKS_RW_USER_FUNCTIONS && info.State != pkcs11.CKS_RO_USER_FUNCTIONS {
+	if err == nil && !s.slot.noLogin && info.State != pkcs11.CKS_RW_USER_FUNCTIONS && info.State != pkcs11.CKS_RO_USER_FUNCTIONS {
 		err = pkcs11.Error(pkcs11.CKR_USER_NOT_LOGGED_IN)
 	}
 	return failed("C_GetSessionInfo", err)
 }
 
-// check fails unless the token is there and the session is logged in.
+// check fails unless the token is there and the session is logged in, if it has to be.
 func (s *session) check() error {
 	if _, err := s.ctx.GetTokenInfo(s.slot.id); err != nil {
 		return failed("C_GetTokenInfo", err)
@@ -50,17 +50,12 @@ func (s *session) check() error {
 	return s.checkLogin()
 }
 
-// find returns the stored objects of a class that have the id.
-func (s *session) find(class uint, id []byte) ([]pkcs11.ObjectHandle, error) {
-	return s.findBy(class, pkcs11.NewAttribute(pkcs11.CKA_ID, id))
-}
-
-func (s *session) findBy(class uint, name *pkcs11.Attribute) ([]pkcs11.ObjectHandle, error) {
-	err := s.ctx.FindObjectsInit(s.handle, []*pkcs11.Attribute{
+// findBy returns the stored objects of a class that have the attributes.
+func (s *session) findBy(class uint, attributes ...*pkcs11.Attribute) ([]pkcs11.ObjectHandle, error) {
+	err := s.ctx.FindObjectsInit(s.handle, append([]*pkcs11.Attribute{
 		pkcs11.NewAttribute(pkcs11.CKA_CLASS, class),
 		pkcs11.NewAttribute(pkcs11.CKA_TOKEN, true),
-		name,
-	})
+	}, attributes...))
 	if err != nil {
 		return nil, failed("C_FindObjectsInit", err)
 	}

@@ -105,11 +105,13 @@ func (s *signer) Sign(_ io.Reader, digest []byte, opts crypto.SignerOpts) ([]byt
 }
 
 func (s *session) sign(object pkcs11.ObjectHandle, mechanism []*pkcs11.Mechanism, input []byte) ([]byte, error) {
-	if err := s.ctx.SignInit(s.handle, mechanism, object); err != nil {
-		return nil, failed("C_SignInit", err)
-	}
-	raw, err := s.ctx.Sign(s.handle, input)
-	return raw, failed("C_Sign", err)
+	return twice(func() ([]byte, error) {
+		if err := s.ctx.SignInit(s.handle, mechanism, object); err != nil {
+			return nil, failed("C_SignInit", err)
+		}
+		raw, err := s.ctx.Sign(s.handle, input)
+		return raw, failed("C_Sign", err)
+	})
 }
 
 var (
@@ -120,8 +122,10 @@ var (
 type ecdsaScheme struct{ public *ecdsa.PublicKey }
 
 func (e ecdsaScheme) input(_ crypto.Hash, digest []byte) ([]*pkcs11.Mechanism, []byte) {
-	// ECDSA uses only as much of the digest as the order has, and some tokens refuse more.
-	return ecdsaMechanism, bytes.Clone(digest[:min(len(digest), e.public.Params().BitSize/8)])
+	// ECDSA takes as much of the digest as the order has, as a number. Some tokens refuse any other length.
+	input := make([]byte, e.public.Params().BitSize/8)
+	copy(input[max(0, len(input)-len(digest)):], digest)
+	return ecdsaMechanism, input
 }
 
 func (e ecdsaScheme) output(_ crypto.Hash, digest, raw []byte) ([]byte, bool) {

@@ -15,6 +15,8 @@ import (
 type slot struct {
 	id   uint
 	info pkcs11.TokenInfo
+	// noLogin is set once it is clear that the token works without a login.
+	noLogin bool
 }
 
 func (s slot) has(flag uint) bool { return s.info.Flags&flag != 0 }
@@ -34,7 +36,7 @@ func listSlots(ctx *pkcs11.Ctx) ([]slot, error) {
 		if info, err := ctx.GetTokenInfo(id); err != nil {
 			silent = failed("C_GetTokenInfo", err)
 		} else {
-			slots = append(slots, slot{id, info})
+			slots = append(slots, slot{id: id, info: info})
 		}
 	}
 	return slots, silent

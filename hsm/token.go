@@ -23,6 +23,8 @@ const (
 // Config says which token to open and how.
 type Config struct {
 	URI URI
+	// PIN may be empty for a token that needs no login or has its own keypad. Any other then gives ErrPIN, at no cost
+	// in tries.
 	PIN string
 	// SoftHSMDir, if set, is a directory made by CreateSoftHSM. The URI then need not name a module.
 	SoftHSMDir string
@@ -31,6 +33,9 @@ type Config struct {
 	MaxSessions int
 	// Timeout bounds the wait for a session, and then the token's answer. Zero means 5 seconds.
 	Timeout time.Duration
+	// ProbeInterval is how often the token is asked whether it is well. Every 60th time, one key is also tested.
+	// Zero means a second.
+	ProbeInterval time.Duration
 	// Wrappable makes new keys extractable, though still sensitive, for a token whose backups need that.
 	Wrappable bool
 	// AcceptKey is asked about a new key that is wrappable, or to which the token has added a usage. The attributes are
@@ -46,6 +51,7 @@ type Token struct {
 	softHSMDir  string
 	maxSessions int
 	timeout     time.Duration
+	probeEvery  time.Duration
 	wrappable   bool
 	acceptKey   func([]byte, string, []string) error
 	log         *slog.Logger
@@ -78,11 +84,8 @@ func Open(c Config) (*Token, error) {
 	if c.MaxSessions < 0 || c.MaxSessions > sessionLimit {
 		return nil, fault.New(fault.Invalid, "token-config", "the number of token sessions must be from 1 to %d", sessionLimit)
 	}
-	if c.Timeout < 0 {
-		return nil, fault.New(fault.Invalid, "token-config", "the token's time-out must not be negative")
-	}
-	if c.PIN == "" {
-		return nil, like(ErrPIN, "no PIN was given for the token")
+	if c.Timeout < 0 || c.ProbeInterval < 0 {
+		return nil, fault.New(fault.Invalid, "token-config", "the token's time-out and probe interval must not be negative")
 	}
 	path, err := modulePath(c.URI, c.SoftHSMDir)
 	if err != nil {
@@ -90,7 +93,7 @@ func Open(c Config) (*Token, error) {
 	}
 	t := &Token{
 		uri: c.URI, maxSessions: c.MaxSessions, timeout: cmp.Or(c.Timeout, defaultTimeout),
-		wrappable: c.Wrappable, acceptKey: c.AcceptKey,
+		probeEvery: cmp.Or(c.ProbeInterval, time.Second), wrappable: c.Wrappable, acceptKey: c.AcceptKey,
 		log:     cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
 		closing: make(chan struct{}), released: make(chan struct{}),
 	}
@@ -100,7 +103,7 @@ func Open(c Config) (*Token, error) {
 			return nil, err
 		}
 	}
-	if t.module, err = acquire(path, t.softHSMDir); err != nil {
+	if t.module, err = acquire(path, t.softHSMDir, c.URI.attrs["module-init"]); err != nil {
 		return nil, err
 	}
 	p, err := t.connect(false)
@@ -140,7 +143,7 @@ func (t *Token) Close() error {
 	}
 }
 
-// Ready returns nil if the token worked when last used, which is about a second ago at most,
+// Ready returns nil if the token worked when last used, which is a probe interval ago at most,
 // and otherwise an error that matches ErrUnavailable. It does not call the token.
 func (t *Token) Ready() error {
 	_, err := t.current()

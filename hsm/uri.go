@@ -17,12 +17,13 @@ import (
 const maxURILength = 4096
 
 // The attributes of RFC 7512 §2.3 that choose a token or say how to reach it, in the order of String.
+// module-init is a vendor attribute of our own.
 var (
 	pathAttributes = []string{
 		"token", "manufacturer", "model", "serial", "slot-id", "slot-description", "slot-manufacturer",
 		"library-description", "library-manufacturer", "library-version",
 	}
-	queryAttributes = []string{"module-path", "module-name", "pin-source"}
+	queryAttributes = []string{"module-path", "module-name", "module-init", "pin-source"}
 
 	attributeName = regexp.MustCompile(`^[a-z][a-z_-]{0,31}$`)
 	uriScheme     = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*:`)

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 	"unsafe"
 
 	"github.com/epassca/epassca/hsm"
@@ -25,6 +26,8 @@ type control struct {
 	losses, logouts, failing, failingKeys, removed, hanging, wrongResults, sessionLimit              atomic.Int64
 	pinChanged, pinTries, pinFailures, keepsSecrets, refusedAttribute, forcedAttribute, hidesSecrets atomic.Int64
 	logins, signatures, agreements, sessions, secrets, hung, initializations, unsafeFinalizations    atomic.Int64
+	habits, glitches, glitch, callTime, generationTime, serial                                       atomic.Int64
+	pin                                                                                              [32]byte // for the habits that log in by themselves
 }
 
 // Shim steers a PKCS#11 module that passes calls on to SoftHSM and injects faults. The module may
@@ -96,6 +99,7 @@ func NewFaultyToken(t testing.TB) (hsm.Config, *Shim) {
 	t.Helper()
 	c, s := NewToken(t), NewShim(t)
 	c.URI = URI(t, s.Path)
+	copy(s.c.pin[:], c.PIN)
 	return c, s
 }
 
@@ -155,6 +159,62 @@ func (s *Shim) RefuseAttribute(attribute uint) { s.c.refusedAttribute.Store(int6
 
 // ForceAttribute silently makes a boolean attribute true in new private keys. Zero ends that.
 func (s *Shim) ForceAttribute(attribute uint) { s.c.forcedAttribute.Store(int64(attribute)) }
+
+// FailNext answers the next n signatures, agreements, decryptions and key generations with a PKCS#11 return value.
+func (s *Shim) FailNext(n int, value uint) {
+	s.c.glitch.Store(int64(value))
+	s.c.glitches.Store(int64(n))
+}
+
+// Slow adds call to each signature, agreement and decryption, and generation to the making of each key.
+// A serial token does nothing else meanwhile.
+func (s *Shim) Slow(call, generation time.Duration, serial bool) {
+	s.c.callTime.Store(call.Microseconds())
+	s.c.generationTime.Store(generation.Microseconds())
+	if s.c.serial.Store(0); serial {
+		s.c.serial.Store(1)
+	}
+}
+
+// The habits, which the enum of the same order in shim.c explains.
+const (
+	privatePublicKeys = 1 << iota
+	openPublicKeys
+	sensitiveSecrets
+	pairedUsages
+	allUsages
+	textIDs
+	shortIDs
+	oneObject
+	cloudKMS
+	noLogin
+	pinPad
+)
+
+var personalities = map[string]int64{
+	"":           0,
+	"cloudhsm":   privatePublicKeys | sensitiveSecrets,
+	"luna-cloud": privatePublicKeys | sensitiveSecrets,
+	"nshield":    openPublicKeys,
+	"opensc":     pairedUsages,
+	"nethsm":     allUsages | textIDs,
+	"google-kms": cloudKMS | oneObject | noLogin,
+	"yubihsm":    oneObject,
+	"short-ids":  shortIDs,
+	"no-login":   noLogin,
+	"pin-pad":    pinPad,
+}
+
+// Imitate gives the token the habits of a vendor's: cloudhsm, luna-cloud, nshield, opensc, nethsm, google-kms or yubihsm.
+// With short-ids it keeps two bytes of an id. With no-login or pin-pad it wants no PIN from its user, for which the shim
+// has to come from NewFaultyToken. "" ends that, and any other name panics.
+func (s *Shim) Imitate(name string) {
+	habits, ok := personalities[name]
+	if !ok {
+		panic("softhsmtest: no personality " + name)
+	}
+	s.c.habits.Store(habits)
+}
 
 // Counts returns the counters.
 func (s *Shim) Counts() Counts {

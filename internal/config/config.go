@@ -44,11 +44,12 @@ type Config struct {
 
 // Token says where the keys are.
 type Token struct {
-	URI         string        `toml:"uri"`
-	SoftHSMDir  string        `toml:"softhsm_dir"`
-	PINFile     string        `toml:"pin_file"`
-	MaxSessions int           `toml:"max_sessions"`
-	Timeout     period.Period `toml:"timeout"`
+	URI           string        `toml:"uri"`
+	SoftHSMDir    string        `toml:"softhsm_dir"`
+	PINFile       string        `toml:"pin_file"`
+	MaxSessions   int           `toml:"max_sessions"`
+	Timeout       period.Period `toml:"timeout"`
+	ProbeInterval period.Period `toml:"probe_interval"`
 	// WrappableKeys is here, and not among the records, so that a writer of the database cannot turn it on.
 	WrappableKeys bool `toml:"wrappable_keys"`
 }
@@ -128,7 +129,7 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 
 func defaults() *Config {
 	return &Config{
-		Token:      Token{Timeout: period.Fixed(5 * time.Second)},
+		Token:      Token{Timeout: period.Fixed(5 * time.Second), ProbeInterval: period.Fixed(time.Second)},
 		Database:   Database{Path: "epassca.db"},
 		Epass:      defaultEpass(),
 		Pages:      defaultPages(),

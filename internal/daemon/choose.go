@@ -44,8 +44,10 @@ func (o InitOptions) choose(ctx context.Context, parts ca.Options, seed []byte) 
 	if o.Repository.Algorithm, err = trial.Sealing(ctx, o.Repository.Algorithm, repositoryKinds); err != nil {
 		return "", err
 	}
+	if parts.RootToken != nil {
+		trial = tokencheck.Trial{Token: parts.RootToken, ID: trial.ID, Log: trial.Log}
+	}
 	if !o.Subordinate {
-		trial.Token = cmp.Or(parts.RootToken, parts.Token)
 		if o.RootAlgorithm, err = trial.Signing(ctx, o.RootAlgorithm, rootAlgorithms); err != nil {
 			return "", err
 		}

@@ -37,6 +37,8 @@ type RestoreOptions struct {
 	// CRLs are files and directories of CRLs that were published after the backup.
 	CRLs   []string
 	Prompt Prompt
+	// Log hears the token's warnings. Nil discards.
+	Log *slog.Logger
 	// Progress hears how many of the accounts, certificates and audit entries have been written.
 	Progress func(done, total int)
 }
@@ -66,7 +68,9 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, err
 	}
-	where, token, err := o.openToken(dir, &opened)
+	auditor := &keyAuditor{ctx: ctx, log: o.Log}
+	how := hsm.Config{Timeout: time.Minute, AcceptKey: auditor.accept, Log: o.Log}
+	where, token, err := o.openToken(dir, &how, &opened)
 	if err != nil {
 		return result, err
 	}
@@ -88,6 +92,14 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 		return result, err
 	}
 	opened.add(db.Close)
+	// A restore makes a key if the audit log's has been revoked, and only the backup says what kind.
+	auditor.db = db
+	if how.Wrappable = cfg.Token.WrappableKeys; how.Wrappable {
+		if token, err = hsm.Open(how); err != nil {
+			return result, err
+		}
+		opened.add(token.Close)
+	}
 	parts := ca.Options{Config: cfg, Store: db, Token: token, Log: slog.New(slog.DiscardHandler)}
 	if result, err = o.fill(ctx, parts, file, crls); err != nil {
 		return result, err
@@ -113,8 +125,8 @@ func openBackup(path string, opened *closers) (io.ReaderAt, error) {
 	return f, nil
 }
 
-// openToken also returns where the token is, for the configuration.
-func (o RestoreOptions) openToken(dir *restoreDir, opened *closers) (where config.Token, token *hsm.Token, err error) {
+// openToken completes how. It also returns where the token is, for the configuration.
+func (o RestoreOptions) openToken(dir *restoreDir, how *hsm.Config, opened *closers) (where config.Token, token *hsm.Token, err error) {
 	where = config.Token{URI: o.TokenURI, PINFile: o.PINFile}
 	if o.TokenURI == "" {
 		if err := dir.takeSoftHSM(o.SoftHSMFrom); err != nil {
@@ -129,11 +141,8 @@ func (o RestoreOptions) openToken(dir *restoreDir, opened *closers) (where confi
 	if err != nil {
 		return where, nil, err
 	}
-	pin, err := ReadPIN(PINVariable, dir.path(where.PINFile), dir.path(uri.PINSource()), "Token PIN", o.Prompt)
-	if err != nil {
-		return where, nil, err
-	}
-	if token, err = hsm.Open(hsm.Config{URI: uri, PIN: pin, SoftHSMDir: dir.path(where.SoftHSMDir), Timeout: time.Minute}); err == nil {
+	how.URI, how.SoftHSMDir = uri, dir.path(where.SoftHSMDir)
+	if token, err = logIn(how, PINVariable, dir.path(where.PINFile), dir.path(uri.PINSource()), "Token PIN", o.Prompt); err == nil {
 		opened.add(token.Close)
 	}
 	return where, token, err

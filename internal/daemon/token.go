@@ -17,20 +17,21 @@ import (
 
 // OpenToken opens a token with the PIN from PINVariable, pinFile, the URI's pin-source or the prompt.
 func OpenToken(c hsm.Config, pinFile string, prompt Prompt) (*hsm.Token, error) {
-	return logIn(c, PINVariable, pinFile, c.URI.PINSource(), "Token PIN", prompt)
+	return logIn(&c, PINVariable, pinFile, c.URI.PINSource(), "Token PIN", prompt)
 }
 
 // OpenRootToken is OpenToken for the token of an offline root, whose variable is RootPINVariable.
 func OpenRootToken(c hsm.Config, pinFile string, prompt Prompt) (*hsm.Token, error) {
-	return logIn(c, RootPINVariable, pinFile, c.URI.PINSource(), "Root token PIN", prompt)
+	return logIn(&c, RootPINVariable, pinFile, c.URI.PINSource(), "Root token PIN", prompt)
 }
 
-// logIn prompts only once the token has said that it wants a PIN from us. Opening it without one spends no try.
-func logIn(c hsm.Config, variable, file, source, question string, prompt Prompt) (*hsm.Token, error) {
+// logIn fills in c.PIN and opens the token.
+// It prompts only once the token has said that it wants a PIN from us. Opening it without one spends no try.
+func logIn(c *hsm.Config, variable, file, source, question string, prompt Prompt) (*hsm.Token, error) {
 	var token *hsm.Token
 	var err error
 	c.PIN, err = ReadPIN(variable, file, source, question, func(question string) (string, error) {
-		if token, err = hsm.Open(c); errors.Is(err, hsm.ErrPIN) {
+		if token, err = hsm.Open(*c); errors.Is(err, hsm.ErrPIN) {
 			return prompt(question)
 		}
 		return "", err
@@ -40,25 +41,37 @@ func logIn(c hsm.Config, variable, file, source, question string, prompt Prompt)
 	} else if err != nil {
 		return nil, err
 	}
-	return hsm.Open(c)
+	return hsm.Open(*c)
 }
 
 // tokenConfig is how an appliance uses the token at uri. The keys that it makes there are audited in db.
 func tokenConfig(ctx context.Context, cfg *config.Config, uri hsm.URI, db store.Backend, log *slog.Logger) hsm.Config {
 	return hsm.Config{
-		URI: uri, Timeout: cfg.Token.Timeout.Duration(), Wrappable: cfg.Token.WrappableKeys, Log: log,
-		AcceptKey: func(id []byte, label string, attributes []string) error {
-			if label == tokencheck.Label {
-				return nil
-			}
-			// The token outlives the call that opens it.
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
-			defer cancel()
-			return store.Restrict(db).Write(ctx, &store.Edit{Audit: []audit.Entry{audit.New(ctx, time.Now(), "token.accept-key", audit.Detail{
-				"id": hex.EncodeToString(id), "label": label, "attributes": strings.Join(attributes, " "),
-			})}})
-		},
+		URI: uri, Timeout: cfg.Token.Timeout.Duration(), ProbeInterval: cfg.Token.ProbeInterval.Duration(), Log: log,
+		Wrappable: cfg.Token.WrappableKeys, AcceptKey: (&keyAuditor{ctx, db, log}).accept,
 	}
+}
+
+// A keyAuditor accepts a key that can do more than usual, once the audit log says so.
+type keyAuditor struct {
+	ctx context.Context
+	db  store.Backend
+	log *slog.Logger // may be nil
+}
+
+func (a *keyAuditor) accept(id []byte, label string, attributes []string) error {
+	if label == tokencheck.Label {
+		return nil
+	}
+	if forced := tokencheck.Forced(attributes); forced != "" && a.log != nil {
+		a.log.Warn("the token gave a key a usage that was not asked for", "key", label, "usage", forced)
+	}
+	// The token outlives the call that opens it.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(a.ctx), time.Minute)
+	defer cancel()
+	return store.Restrict(a.db).Write(ctx, &store.Edit{Audit: []audit.Entry{audit.New(ctx, time.Now(), "token.accept-key", audit.Detail{
+		"id": hex.EncodeToString(id), "label": label, "attributes": strings.Join(attributes, " "),
+	})}})
 }
 
 func openToken(ctx context.Context, cfg *config.Config, db store.Backend, prompt Prompt, log *slog.Logger) (*hsm.Token, error) {
@@ -68,5 +81,5 @@ func openToken(ctx context.Context, cfg *config.Config, db store.Backend, prompt
 	}
 	c := tokenConfig(ctx, cfg, uri, db, log)
 	c.SoftHSMDir, c.MaxSessions = cfg.Path(cfg.Token.SoftHSMDir), cfg.Token.MaxSessions
-	return logIn(c, PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
+	return logIn(&c, PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
 }

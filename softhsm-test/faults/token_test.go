@@ -5,11 +5,13 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/testkit/e2e"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
@@ -100,6 +102,21 @@ func TestLostAndFewSessionsGoUnnoticed(t *testing.T) {
 	contains(t, "the log", r.Daemon.Log(), "fewer sessions than wanted", "sessions were lost")
 }
 
+// A reconnect tests the keys that the probe does, and is quicker to wait for.
+func TestAReconnectLeavesTheRootAlone(t *testing.T) {
+	t.Parallel()
+	shim := softhsmtest.NewShim(t)
+	r := newRig(t, through(shim))
+	r.mustIssue()
+	pin, err := os.ReadFile(r.file("softhsm/pin"))
+	must(t, err)
+	token := hsm.Config{SoftHSMDir: r.file("softhsm"), PIN: strings.TrimSpace(string(pin))}
+	// A reconnect that tried the root's key would now fail.
+	softhsmtest.Tool(t, token, "--delete-object", "--type", "privkey", "--label", "epassca root-1")
+	shim.LoseSessions()
+	r.mustIssue()
+}
+
 // start runs serve with flags, under the programs in front.
 func start(t *testing.T, a *e2e.Appliance, front []string, flags ...string) {
 	t.Helper()
@@ -158,6 +175,7 @@ func BenchmarkRecovery(b *testing.B) {
 		var longest time.Duration
 		for round := range 3 {
 			outage.begin(shim)
+			_ = r.ocsp(cert, true) // meets a fault of the keys sooner than the probe would
 			r.awaitUnready("the token is unavailable")
 			time.Sleep(time.Duration(round) * 300 * time.Millisecond) // to meet the daemon's retries at different points
 			shim.Heal()

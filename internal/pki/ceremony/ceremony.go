@@ -50,6 +50,8 @@ type Key struct {
 	ID []byte `json:"id"`
 	// Public is a SubjectPublicKeyInfo.
 	Public []byte `json:"public"`
+	// Attributes names what a new key can do beyond signing: usages that its token forces, or being wrapped.
+	Attributes string `json:"attributes,omitempty"`
 }
 
 // Result holds a signature for each item of a request.

@@ -4,8 +4,9 @@ import (
 	"context"
 	"crypto"
 	"errors"
-	"fmt"
 	"log/slog"
+	"slices"
+	"strings"
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/base/fault"
@@ -20,41 +21,60 @@ type Trial struct {
 	ID []byte
 	// Log hears why an algorithm was passed over.
 	Log *slog.Logger
+
+	works map[string]bool // the algorithms tried so far
 }
 
-// Signing returns chosen, or if that is empty the first of the algorithms with which the token signs.
-func (t Trial) Signing(ctx context.Context, chosen hsm.Algorithm, algorithms []hsm.Algorithm) (hsm.Algorithm, error) {
+// Signing returns chosen, or if that is empty the first of the algorithms with which the token signs, or else
+// the last.
+func (t *Trial) Signing(ctx context.Context, chosen hsm.Algorithm, algorithms []hsm.Algorithm) (hsm.Algorithm, error) {
 	return first(ctx, t, chosen, algorithms, func(alg hsm.Algorithm) error {
 		_, err := newSigner(t.Token, t.ID, alg)
 		return err
 	})
 }
 
-// Sealing returns chosen, or if that is empty the first of the kinds with which the token opens envelopes.
-func (t Trial) Sealing(ctx context.Context, chosen envelope.Kind, kinds []envelope.Kind) (envelope.Kind, error) {
+// Sealing returns chosen, or if that is empty the first of the kinds with which the token opens envelopes, or else
+// the last.
+func (t *Trial) Sealing(ctx context.Context, chosen envelope.Kind, kinds []envelope.Kind) (envelope.Kind, error) {
 	return first(ctx, t, chosen, kinds, func(kind envelope.Kind) error {
 		_, err := newSealer(t.Token, t.ID, kind)
 		return err
 	})
 }
 
-func first[T ~string](ctx context.Context, t Trial, chosen T, candidates []T, try func(T) error) (T, error) {
+func first[T ~string](ctx context.Context, t *Trial, chosen T, candidates []T, try func(T) error) (T, error) {
 	if err := t.Token.DestroyKey(t.ID); err != nil || chosen != "" {
 		return chosen, err
 	}
-	var err error
-	for _, candidate := range candidates {
-		err = try(candidate)
-		if err := errors.Join(t.Token.DestroyKey(t.ID), ctx.Err()); err != nil {
-			return "", err
-		}
-		// An outage says nothing about an algorithm, and must not settle a lesser one for good.
-		if fault.Code(err) != "token-refused" {
-			return candidate, err
-		}
-		t.Log.Warn("the token cannot use an algorithm", "algorithm", candidate, "cause", err)
+	if t.works == nil {
+		t.works = map[string]bool{}
 	}
-	return "", fmt.Errorf("none of %s works: %w", candidates, err)
+	last := len(candidates) - 1
+	for _, candidate := range candidates[:last] {
+		if _, tried := t.works[string(candidate)]; !tried {
+			err := try(candidate)
+			if err := errors.Join(t.Token.DestroyKey(t.ID), ctx.Err()); err != nil {
+				return "", err
+			}
+			// An outage says nothing about an algorithm, and must not settle a lesser one for good.
+			if fault.Code(err) == "token-refused" {
+				t.Log.Warn("the token cannot use an algorithm", "algorithm", candidate, "cause", err)
+			} else if err != nil {
+				return "", err
+			}
+			t.works[string(candidate)] = err == nil
+		}
+		if t.works[string(candidate)] {
+			return candidate, nil
+		}
+	}
+	return candidates[last], nil // making the real key is trial enough
+}
+
+// Forced names the usages among the attributes that hsm.Config.AcceptKey is given, or returns "".
+func Forced(attributes []string) string {
+	return strings.Join(slices.DeleteFunc(slices.Clone(attributes), func(a string) bool { return a == "CKA_EXTRACTABLE" }), " ")
 }
 
 func newSigner(token *hsm.Token, id []byte, alg hsm.Algorithm) (crypto.Signer, error) {
