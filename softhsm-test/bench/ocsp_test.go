@@ -20,6 +20,7 @@ import (
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/testkit/e2e"
+	"github.com/epassca/epassca/internal/testkit/tools"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -126,10 +127,7 @@ func (a *appliance) nginx(answer []byte) string {
 	must(a.b, os.Chmod(dir, 0o755))
 	must(a.b, os.WriteFile(filepath.Join(dir, "answer"), answer, 0o644))
 	port := e2e.FreePort(a.b)
-	binary, err := exec.LookPath("nginx")
-	if err != nil {
-		binary = "/usr/sbin/nginx"
-	}
+	binary := tools.Find(a.b, "usr/sbin/nginx")
 	a.peer("start worker process ", binary, "-p", dir, "-e", "stderr", "-c", a.Write("nginx.conf", fmt.Appendf(nil, `
 		daemon off; worker_processes auto; pid nginx.pid; error_log stderr notice;
 		events {}

@@ -16,12 +16,15 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/epassca/epassca/internal/testkit/tools"
 )
 
 const (
@@ -38,12 +41,13 @@ type Server struct {
 	// Password is that of every role.
 	Password string
 
-	bin, dir string
-	settings []string
-	account  *syscall.Credential
-	names    atomic.Int64
-	process  *os.Process
-	exited   chan struct{}
+	bin, dir  string
+	libraries string
+	settings  []string
+	account   *syscall.Credential
+	names     atomic.Int64
+	process   *os.Process
+	exited    chan struct{}
 }
 
 // Option is some of the server's settings, each as name=value.
@@ -59,7 +63,7 @@ func Start(t testing.TB, options ...Option) *Server {
 	if testing.Short() {
 		t.Skip("-short starts no PostgreSQL")
 	}
-	s := &Server{Password: rand.Text(), bin: binaries(t), settings: []string{
+	s := &Server{Password: rand.Text(), settings: []string{
 		"listen_addresses=127.0.0.1", "unix_socket_directories=", "dynamic_shared_memory_type=mmap", "max_connections=200",
 		"fsync=off", "full_page_writes=off", "shared_buffers=32MB",
 	}}
@@ -75,6 +79,7 @@ func Start(t testing.TB, options ...Option) *Server {
 		s.account = unprivileged(t)
 		must(t, os.Chown(s.dir, int(s.account.Uid), int(s.account.Gid)))
 	}
+	s.findBinaries(t)
 	must(t, os.WriteFile(filepath.Join(s.dir, "password"), []byte(s.Password), 0o644))
 	out, err := s.command("initdb", "-D", "data", "-U", superuser, "--pwfile=password", "--auth=scram-sha-256",
 		"--encoding=UTF8", "--locale=C", "--no-sync").CombinedOutput()
@@ -105,17 +110,18 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// binaries returns the directory of the server's programs, which Debian keeps off the PATH.
-func binaries(t testing.TB) string {
+// findBinaries sets the directory of the server's programs, which Debian keeps off the PATH.
+func (s *Server) findBinaries(t testing.TB) {
 	t.Helper()
-	if found, _ := filepath.Glob("/usr/lib/postgresql/[1-9][0-9]/bin/initdb"); len(found) > 0 {
-		return filepath.Dir(slices.Max(found))
+	s.bin, s.libraries = filepath.Dir(tools.Find(t, "usr/lib/postgresql/[1-9][0-9]/bin/initdb")), tools.LibraryPath(tools.Dir())
+	if within, unpacked := strings.CutPrefix(s.bin, tools.Dir()); unpacked && s.account != nil {
+		// The account may not be able to enter the checkout. Links will do, if the file system allows them.
+		copied := filepath.Join(s.dir, "tools")
+		if exec.Command("cp", "-alT", tools.Dir(), copied).Run() != nil {
+			must(t, exec.Command("cp", "-aT", tools.Dir(), copied).Run())
+		}
+		s.bin, s.libraries = copied+within, tools.LibraryPath(copied)
 	}
-	path, err := exec.LookPath("initdb")
-	if err != nil {
-		t.Fatal("PostgreSQL's server is not installed; run scripts/setup test")
-	}
-	return filepath.Dir(path)
 }
 
 func unprivileged(t testing.TB) *syscall.Credential {
@@ -131,7 +137,7 @@ func unprivileged(t testing.TB) *syscall.Credential {
 
 func (s *Server) command(name string, args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(s.bin, name), args...)
-	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C", "TZ=UTC"}
+	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C", "TZ=UTC", s.libraries}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: s.account}
 	return cmd
 }
