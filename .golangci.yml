@@ -30,10 +30,20 @@ linters:
     depguard:
       rules:
         only-hsm-speaks-pkcs11:
-          files: ["!**/hsm/*.go", "!**/softhsm-test/**"]
+          files: ["!**/hsm/*.go", "!**/softhsm-test/**", "!**/internal/operator/card/*.go"]
           deny:
             - pkg: github.com/miekg/pkcs11
               desc: use package hsm
+        only-card-uses-crypto11:
+          files: ["!**/internal/operator/card/*.go"]
+          deny:
+            - pkg: github.com/ThalesGroup/crypto11
+              desc: use package hsm; crypto11 is for operators' cards alone
+        only-admin-uses-cards:
+          files: ["!**/admin/*.go"]
+          deny:
+            - pkg: github.com/epassca/epassca/internal/operator/card
+              desc: the daemon's keys are in package hsm
         ca-knows-nothing-of-http:
           files: ["**/ca/*.go", "!$test"]
           deny:

@@ -199,7 +199,7 @@ func auditExportCommand(a *app) *cobra.Command {
 		Example: "  epassca audit export --out audit.jsonl",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			client, err := a.client()
+			client, err := a.client(cmd.Context())
 			if err = errors.Join(err, out.check()); err != nil {
 				return err
 			}

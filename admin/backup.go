@@ -25,7 +25,7 @@ without the token: save that too, and keep the two apart.`,
 		Example: "  epassca backup --dir ca --out monday.backup",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			client, err := a.client()
+			client, err := a.client(cmd.Context())
 			if err != nil {
 				return err
 			}

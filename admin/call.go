@@ -12,7 +12,7 @@ import (
 
 // call runs an operation in the daemon of --dir.
 func call[In, Out any](ctx context.Context, a *app, op adminapi.Op[In, Out], in In) (out Out, err error) {
-	client, err := a.client()
+	client, err := a.client(ctx)
 	if err != nil {
 		return out, err
 	}

@@ -40,6 +40,8 @@ func Main(args []string) int {
 	context.AfterFunc(ctx, stop) // a second signal kills at once
 
 	a := &app{stdout: os.Stdout, stderr: os.Stderr}
+	a.remote.completing = len(args) > 0 && strings.HasPrefix(args[0], cobra.ShellCompRequestCmd)
+	defer a.remote.close()
 	root := a.root()
 	// Whatever fails before a command's own code starts is cobra objecting to the command line.
 	started := false

@@ -3,6 +3,7 @@ package adminapi
 import (
 	"bytes"
 	"context"
+	"crypto"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
@@ -16,6 +17,7 @@ import (
 	"net/textproto"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -43,6 +45,8 @@ func NewClient(dir string) *Client {
 
 // NewRemoteClient calls the mutual-TLS listener at url, whose certificate has to chain to one of roots.
 func NewRemoteClient(url config.URL, identity tls.Certificate, roots *x509.CertPool) *Client {
+	key := &watchedKey{Signer: identity.PrivateKey.(crypto.Signer)}
+	identity.PrivateKey = key
 	dialer := &tls.Dialer{NetDialer: &net.Dialer{Timeout: 30 * time.Second}, Config: &tls.Config{
 		MinVersion: tls.VersionTLS13, RootCAs: roots, Certificates: []tls.Certificate{identity},
 		VerifyConnection: func(s tls.ConnectionState) error {
@@ -55,7 +59,9 @@ func NewRemoteClient(url config.URL, identity tls.Certificate, roots *x509.CertP
 	}}
 	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := dialer.DialContext(ctx, network, address)
-		if err != nil {
+		if f := key.failure.Swap(nil); f != nil && err != nil {
+			return nil, f
+		} else if err != nil {
 			return nil, fault.New(fault.Unavailable, "cannot-connect", "cannot connect to %s", url).WithCause(err).
 				WithHint("check --admin-url and --admin-ca, and admin.listen and admin.hosts in the appliance's configuration")
 		}
@@ -65,6 +71,18 @@ func NewRemoteClient(url config.URL, identity tls.Certificate, roots *x509.CertP
 		Transport:     &http.Transport{DialTLSContext: dial, DisableKeepAlives: true},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
+}
+
+// watchedKey keeps the fault of a key that does not sign, of which crypto/tls passes on only the text.
+type watchedKey struct {
+	crypto.Signer
+	failure atomic.Pointer[fault.Error]
+}
+
+func (k *watchedKey) Sign(rand io.Reader, digest []byte, opts crypto.SignerOpts) ([]byte, error) {
+	signature, err := k.Signer.Sign(rand, digest, opts)
+	k.failure.Store(fault.As(err))
+	return signature, err
 }
 
 func (c *Client) dial(ctx context.Context, _, _ string) (conn net.Conn, err error) {

@@ -117,6 +117,25 @@ func ParsePrivateKey(data []byte) (crypto.Signer, error) {
 	return nil, malformed("the private key is damaged, or is not an RSA, ECDSA or Ed25519 key")
 }
 
+// ReadProtectedKey is ReadPrivateKey for a key that may be encrypted. Then decrypt gets its EncryptedPrivateKeyInfo, or
+// nil for OpenSSL's traditional encryption.
+func ReadProtectedKey(path string, decrypt func(der []byte) (any, error)) (crypto.Signer, error) {
+	return readWith(path, MaxKeySize, func(data []byte) (crypto.Signer, error) {
+		signer, plainErr := ParsePrivateKey(data)
+		der, err := pickOne(data, MaxKeySize, kindEncryptedKey, "private keys")
+		if plainErr == nil || fault.Code(err) == "wrong-file-kind" {
+			return signer, plainErr
+		} else if err != nil {
+			return nil, err
+		}
+		key, err := decrypt(der)
+		if signer, ok := key.(crypto.Signer); ok || err != nil {
+			return signer, err
+		}
+		return nil, malformed("the private key is not an RSA, ECDSA or Ed25519 key")
+	})
+}
+
 // ReadPrivateKey is ParsePrivateKey for a file.
 func ReadPrivateKey(path string) (crypto.Signer, error) {
 	return readWith(path, MaxKeySize, ParsePrivateKey)
