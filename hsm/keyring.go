@@ -107,7 +107,7 @@ func (t *Token) adopt(k *key) (*key, error) {
 
 // locate finds the one private key with the id of k and proves that it is k.
 func (s *session) locate(k *key) (pkcs11.ObjectHandle, error) {
-	handle, err := s.findOne(pkcs11.CKO_PRIVATE_KEY, k.id)
+	handle, err := s.findPrivate(k)
 	if err != nil {
 		return 0, err
 	}
