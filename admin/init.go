@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
@@ -21,7 +22,7 @@ const examplePolicy = "2.999.1"
 
 func initCommand(a *app) *cobra.Command {
 	var o daemon.InitOptions
-	var rootToken string
+	var rootToken, adopt string
 	var checkDatabase func() error
 	cmd := &cobra.Command{
 		Use:   "init",
@@ -42,7 +43,7 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 			if o.Dir, err = a.directory(); err != nil {
 				return err
 			}
-			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase()); err != nil {
+			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase(), readAdopted(&o, adopt, cmd.Flags().Changed("adopt"))); err != nil {
 				return err
 			}
 			o.Prompt, o.Log = a.secretPrompt(cmd.Context()), a.warnings()
@@ -68,6 +69,8 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 	f.StringVar(&rootToken, "root-token", "", "PKCS#11 `URI` of a second token for an offline root")
 	f.StringVar(&o.RootPINFile, "root-pin-file", "", "`file` that holds the root token's PIN")
 	f.BoolVar(&o.Subordinate, "subordinate", false, "make no root: write a request for an outside root, whose answer goes to 'epassca ca import'")
+	f.StringVar(&adopt, "adopt", "", "take over the existing CA in this `file`, which also holds any CAs above it; its key is in --root-token, or else in --token")
+	f.BoolVar(&o.NewRoot, "new-root", false, "make a new root even if --root-token already holds one")
 	f.StringSliceVar(&o.Policies, "policy-oid", nil, "certificate policy `OID`; repeat for several (with --softhsm, "+examplePolicy+" by default)")
 	f.Var(parsed(&o.BaseName, "name", "/O=epassca", canonicalName), "base-name", "what the names of the CAs and of every epass start with")
 	f.Var(parsed(&o.PublicURL, "URL", "http://127.0.0.1:8080", config.ParseURL), "public-url", "where relying parties find OCSP, CRLs and CA certificates")
@@ -140,6 +143,16 @@ func completeInit(o *daemon.InitOptions, rootToken string) (err error) {
 	return err
 }
 
+func readAdopted(o *daemon.InitOptions, path string, given bool) (err error) {
+	if !given {
+		return nil
+	} else if o.SoftHSM || o.Subordinate || o.NewRoot {
+		return usagef("--adopt takes a CA whose key is in a token already, so it goes with none of --softhsm, --subordinate and --new-root")
+	}
+	o.Adopt, err = pkifile.ReadCertificates(path)
+	return err
+}
+
 func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
 	result := struct {
 		Dir       string `json:"dir"`
@@ -163,6 +176,15 @@ func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
 			p.linef("Made an appliance in %s. Have the outside root sign %s, and then run:", o.Dir, result.Request)
 			p.linef("  epassca ca import --dir %s CERTIFICATE ROOT", o.Dir)
 			p.linef("Its issuing key is %s, and its repository key %s.", result.IssuingAlgorithm, result.RepositoryAlgorithm)
+		})
+	}
+	if o.Adopt != nil {
+		result.RootAlgorithm = ""
+		return a.report(result, func(p *page) {
+			p.linef("Made an appliance in %s around the existing CA. Start it, and bring in what that CA has issued:", o.Dir)
+			p.linef("  epassca serve --dir %s", o.Dir)
+			p.linef("  epassca cert import --dir %s --openssl-dir OLD", o.Dir)
+			p.linef("Its new signing keys are %s, and its repository key %s.", result.IssuingAlgorithm, result.RepositoryAlgorithm)
 		})
 	}
 	return a.report(result, func(p *page) {

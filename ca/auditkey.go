@@ -10,6 +10,7 @@ import (
 
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/adoption"
 )
 
 // oidDocumentSigning (RFC 9336) marks the audit key. No profile may give it alone.
@@ -38,7 +39,9 @@ func IsAuditCertificate(c *x509.Certificate) bool {
 
 // CoveringCRL returns the name of the CRL that the certificates of an issuer's partition point to.
 func CoveringCRL(issuer string, partition int) string {
-	if strings.HasPrefix(issuer, roleRoot+"-") {
+	if partition == adoption.Partition {
+		return CRLName(issuer, FullCRL)
+	} else if strings.HasPrefix(issuer, roleRoot+"-") {
 		return CRLName(issuer, map[int]string{ARLPartition: ARL, responderPartition: FullCRL}[partition])
 	}
 	return CRLName(issuer, PartitionCRL(partition))

@@ -242,7 +242,7 @@ func (a *Authority) findCertified(certs []*x509.Certificate) (found *x509.Certif
 		return nil, nil, err
 	case a.Now().After(found.NotAfter):
 		return nil, nil, badImport("the certificate expired on %s", found.NotAfter.Format(time.DateOnly))
-	case len(found.SubjectKeyId) > 0 && !bytes.Equal(found.SubjectKeyId, ours.Certificate.SubjectKeyId):
+	case len(found.SubjectKeyId) > 0 && len(ours.Certificate.SubjectKeyId) > 0 && !bytes.Equal(found.SubjectKeyId, ours.Certificate.SubjectKeyId):
 		return nil, nil, badImport("the certificate has the key identifier %X, and ours is %X, so clients would find no path through it", found.SubjectKeyId, ours.Certificate.SubjectKeyId).
 			WithHint("ask the partner to copy the identifier from our request")
 	}

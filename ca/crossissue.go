@@ -126,6 +126,9 @@ func (a *Authority) IssueCross(ctx context.Context, r CrossOrder) (_ Outcome, me
 	if t.NotAfter.After(root.Certificate.NotAfter) {
 		notes = append(notes, fmt.Sprintf("the certificate ends early, on %s, with %s", root.Certificate.NotAfter.Format(time.DateOnly), root.Name))
 	}
+	if limit := root.Certificate.MaxPathLen; limit > 0 && (terms.PathLength < 0 || terms.PathLength >= limit) {
+		notes = append(notes, fmt.Sprintf("%s has path length %d, so clients may follow only %d CAs below the partner's", root.Name, limit, limit-1))
+	}
 	it, err := a.certificateItem(profileCross, t, p.key, root, ARLPartition, agreement.Waived...)
 	if err != nil {
 		return Outcome{}, nil, err

@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/adoption"
 )
 
 var storedHierarchy = store.DeclareSingle[hierarchy](store.Kind{Name: "ca", Only: "hierarchy"})
@@ -39,6 +40,8 @@ type issuerRecord struct {
 	// Parent names our root above an issuing CA. Under an outside root, Above holds the chain up to it instead.
 	Parent string   `json:"parent,omitempty"`
 	Above  [][]byte `json:"above,omitempty"`
+	// Adopted can be set only for the first CA in the list.
+	Adopted *adoption.Record `json:"adopted,omitempty"`
 
 	ResponderKeyID []byte `json:"responder_key_id,omitempty"`
 	Responder      []byte `json:"responder,omitempty"`
@@ -87,6 +90,8 @@ type Issuer struct {
 	// Responder and ResponderKey are the delegated OCSP signer, or nil if there is none or it was revoked.
 	Responder    *x509.Certificate
 	ResponderKey crypto.Signer
+	// Adopted is nil unless the CA was made elsewhere.
+	Adopted *adoption.Record
 
 	record issuerRecord
 	above  []*x509.Certificate
@@ -165,11 +170,11 @@ func (a *Authority) reload(ctx context.Context) error {
 		return cert, status
 	}
 	for _, r := range h.Issuers {
-		i := &Issuer{Name: r.name(), Parent: r.Parent, Root: r.Role == roleRoot, Offline: r.Offline, record: r}
+		i := &Issuer{Name: r.name(), Parent: r.Parent, Root: r.Role == roleRoot, Offline: r.Offline, Adopted: r.Adopted, record: r}
 		parent := h.find(r.Parent)
 		i.Abandoned = r.Abandoned || (parent != nil && parent.Abandoned)
 		var status store.Status
-		i.Certificate, status = parse(r.Certificate, r.Above == nil)
+		i.Certificate, status = parse(r.Certificate, r.Above == nil && r.Adopted == nil)
 		i.Revoked = status.Revoked()
 		if revocation.Compromise(status.Revocation.Reason) {
 			i.Compromised = status.Revocation
@@ -241,8 +246,10 @@ func (a *Authority) usable(i *Issuer) error {
 	return nil
 }
 
+// selfSigned takes an old root's SHA-1 or MD5, since nothing rests on a root's own signature.
 func selfSigned(c *x509.Certificate) bool {
-	return bytes.Equal(c.RawSubject, c.RawIssuer) && c.CheckSignatureFrom(c) == nil
+	return bytes.Equal(c.RawSubject, c.RawIssuer) &&
+		(c.SignatureAlgorithm == x509.MD5WithRSA || c.CheckSignature(c.SignatureAlgorithm, c.RawTBSCertificate, c.Signature) == nil)
 }
 
 // Anchors returns the roots that relying parties should trust, newest first.

@@ -9,6 +9,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/adoption"
 )
 
 const profileOperator = "operator"
@@ -29,5 +30,5 @@ func (a *Authority) SignOperator(ctx context.Context, name string, pub crypto.Pu
 
 // Certifies reports whether the certificates of a profile are CAs'.
 func Certifies(profile string) bool {
-	return profile == profileRoot || profile == profileIssuing || profile == profileLink || profile == profileCross
+	return profile == profileRoot || profile == profileIssuing || profile == profileLink || profile == profileCross || profile == adoption.ProfileCA
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/agreement"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/protocol/certkind"
+	"github.com/epassca/epassca/internal/store/adoption"
 )
 
 // The profiles that the appliance itself relies on. The configuration must have them, and 'cert issue' cannot use
@@ -42,7 +43,7 @@ const (
 
 var (
 	managedProfiles = []string{ProfileEpass, ProfileProgramSigning, ProfileProgramEncryption}
-	builtInProfiles = []string{profileRoot, profileIssuing, profileLink, profileCross, profileResponder, profileListener, profileAudit}
+	builtInProfiles = []string{profileRoot, profileIssuing, profileLink, profileCross, profileResponder, profileListener, profileAudit, adoption.ProfileCA}
 
 	validName = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,62}$`)
 

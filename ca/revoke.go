@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/adoption"
 	"github.com/epassca/epassca/internal/store/blocklist"
 )
 
@@ -83,6 +84,8 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 	case reason == CACompromise && !Certifies(c.Profile):
 		return false, fault.New(fault.Invalid, "bad-reason", "cACompromise is for CA certificates, and %s is not one", c.Serial).
 			WithHint("use keyCompromise")
+	case reason == RemoveFromCRL && c.Profile == adoption.ProfileMissing:
+		return false, fault.New(fault.Conflict, ErrRevoked.Code, "%s was imported without its certificate, so it cannot be released", c.Serial)
 	case reason == RemoveFromCRL && !c.Revoked(), c.Revoked() && reason == was:
 		return false, nil
 	case c.Revoked() && !revocation.MayChange(was, reason):

@@ -43,6 +43,9 @@ func (a *Authority) RollIssuing(ctx context.Context, expectCeremony bool) (Outco
 	}
 	if err := checkCeremony(false, expectCeremony); err != nil {
 		return Outcome{}, err
+	} else if old := a.view.Load().rootless(); old != nil {
+		return Outcome{}, fault.New(fault.Conflict, "no-root", "%s is a root with path length 0, so no CA can be made under it", old.Name).
+			WithHint("first make a new root with 'epassca ca rollover root'")
 	}
 	return a.awaitIssuing(ctx, a.keys.generate)
 }
@@ -144,7 +147,9 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	a.arranging.Lock()
 	defer a.arranging.Unlock()
 	old, err := a.signingRoot()
-	if old == nil {
+	if alone := a.view.Load().rootless(); alone != nil {
+		old, err = alone, fmt.Errorf("%s has path length 0", alone.Name)
+	} else if old == nil {
 		return Outcome{}, err
 	}
 	notes := []string{"give relying parties the new root; 'epassca ca rollover issuing' moves issuing under it"}
@@ -158,7 +163,7 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	if err := checkCeremony(r.Key != nil, r.Ceremony); err != nil {
 		return Outcome{}, err
 	}
-	record := issuerRecord{Role: roleRoot, Generation: old.record.Generation + 1, Offline: r.Key != nil}
+	record := issuerRecord{Role: roleRoot, Generation: a.view.Load().nextGeneration(roleRoot), Offline: r.Key != nil}
 	var pub crypto.PublicKey
 	if record.KeyID, pub, err = a.nextRootKey(record.name(), r.Key); err != nil {
 		return Outcome{}, err
@@ -169,9 +174,9 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	}
 	self.Abandon = r.NoLinks
 	o := order{Purpose: "the root " + root.Name, Items: []item{self}}
-	if r.NoLinks {
+	if r.NoLinks && old.Root {
 		notes = append(notes, "the earlier roots are abandoned: roll the issuing CA over, reissue what it signed, and cross-certify again")
-	} else {
+	} else if !r.NoLinks {
 		if root.Offline && !old.Offline {
 			notes = append(notes, fmt.Sprintf("%s stays in the daemon's token, and can sign what %s's relying parties accept until you revoke that root's link to it", old.Name, root.Name))
 		}
@@ -181,6 +186,11 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 		}
 		notes = append(notes, cut...)
 		for _, pair := range [][2]*Issuer{{old, root}, {root, old}} {
+			// A path through a link has the link and an issuing CA.
+			if pair[0].Certificate.MaxPathLen == 1 {
+				notes = append(notes, fmt.Sprintf("the path length of %s allows it no link to %s, so relying parties need the new root before issuing moves", old.Name, root.Name))
+				continue
+			}
 			it, err := a.linkItem(pair[0], pair[1])
 			if err != nil {
 				return Outcome{}, err
@@ -229,12 +239,16 @@ func (a *Authority) linkItem(from, to *Issuer) (item, error) {
 	if err != nil {
 		return item{}, err
 	}
+	var waived []string
+	if to.Adopted != nil {
+		waived = agreement.Waived // its name is as foreign as a partner's
+	}
 	it, err := a.certificateItem(profileLink, &x509.Certificate{
 		RawSubject: to.Certificate.RawSubject, SubjectKeyId: to.Certificate.SubjectKeyId,
 		NotBefore: midnight(a.Now()), NotAfter: to.Certificate.NotAfter,
 		KeyUsage: caUsage, IsCA: true, MaxPathLen: -1, Policies: append(slices.Clone(a.cfg.CA.Policies), anyPolicy),
 		ExtraExtensions: []pkix.Extension{a.repository(to.Name)},
-	}, to.Certificate.PublicKey, from, ARLPartition)
+	}, to.Certificate.PublicKey, from, ARLPartition, waived...)
 	it.Link = &linkRecord{From: from.record.Generation, To: to.record.Generation}
 	return it, err
 }

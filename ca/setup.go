@@ -3,17 +3,16 @@ package ca
 import (
 	"context"
 	"crypto"
-	"crypto/sha256"
 	"fmt"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/token/seedkey"
 )
 
 // SetupKey generates one of a new appliance's first keys. Its id follows from seed and name, so an init that is
 // run again with the same seed replaces what it left before, and touches no other key.
 func SetupKey(token *hsm.Token, seed []byte, name string, alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
-	sum := sha256.Sum256(fmt.Appendf(nil, "epassca key %x %s", seed, name))
-	id := sum[:16]
+	id := seedkey.ID(seed, name)
 	if err := token.DestroyKey(id); err != nil {
 		return nil, nil, err
 	}
@@ -46,20 +45,28 @@ func Setup(ctx context.Context, o Options, seed []byte) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	generate := setupKeys(o.Token, seed)
-	id, pub, err := generate(issuerName(roleIssuing, 1), o.Config.CA.IssuingAlgorithm)
-	if err != nil {
+	if err := a.setupUnder(ctx, seed, root, rootItem); err != nil {
 		return nil, err
+	}
+	return a, nil
+}
+
+// setupUnder makes the first issuing CA, together with the items before it, and then the responders.
+func (a *Authority) setupUnder(ctx context.Context, seed []byte, root *Issuer, before ...item) error {
+	generate := setupKeys(a.keys.token, seed)
+	id, pub, err := generate(issuerName(roleIssuing, 1), a.cfg.CA.IssuingAlgorithm)
+	if err != nil {
+		return err
 	}
 	issuingItem, err := a.issuingItem(root, 1, id, pub)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if _, err := a.carryOut(ctx, order{Items: []item{rootItem, issuingItem}}); err != nil {
-		return nil, err
+	if _, err := a.carryOut(ctx, order{Items: append(before, issuingItem)}); err != nil {
+		return err
 	}
 	if err := a.renewResponders(ctx, generate); err != nil {
-		return nil, err
+		return err
 	}
-	return a, a.lintEpassProfile(a.view.Load().newest(roleIssuing))
+	return a.lintEpassProfile(a.view.Load().newest(roleIssuing))
 }

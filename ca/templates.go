@@ -10,6 +10,7 @@ import (
 
 	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/protocol/certkind"
 )
 
 // The certificates of our own CAs and responders.
@@ -25,7 +26,13 @@ var (
 
 func (a *Authority) caSubject(role string, generation int) []byte {
 	title := map[string]string{roleRoot: "Root", roleIssuing: "Issuing"}[role]
-	return dn.AppendCN(a.cfg.CA.BaseName.DER, fmt.Sprintf("%s CA %d", title, generation))
+	base, name := a.cfg.CA.BaseName.DER, fmt.Sprintf("%s CA %d", title, generation)
+	if old := a.view.Load().adopted(); old != nil {
+		if name += " " + old.Adopted.Tag; !old.Root {
+			base = certkind.Family(old.Certificate.RawSubject) // programs know our CAs by the name of the one that certified them
+		}
+	}
+	return dn.AppendCN(base, name)
 }
 
 // repository returns the subjectInfoAccess extension that points at the CA certificates which a CA has issued

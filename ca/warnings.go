@@ -81,6 +81,9 @@ func (a *Authority) issuerWarnings(ctx context.Context) (warnings []string) {
 		}
 	}
 	for _, i := range a.Issuers() {
+		if i.Adopted.Pending() {
+			warnf("%s has no full CRL, and no OCSP for its earlier certificates, until 'epassca cert import' has finished", i.Name)
+		}
 		remedy, share := "see the log", time.Duration(4) // the daemon renews at half its life
 		if i.Offline {
 			remedy, share = "run 'epassca ceremony request'", 2

@@ -4,7 +4,9 @@ import (
 	"crypto"
 	"crypto/x509"
 	"encoding/asn1"
+	"math/big"
 
+	"golang.org/x/crypto/cryptobyte"
 	tag "golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/epassca/epassca/internal/pki/crlcodec"
@@ -67,6 +69,8 @@ func (l *list) add(serial store.Serial, r store.Revocation) {
 type header struct {
 	store.CRL
 	issuer *x509.Certificate
+	// offset is added to Number and Base.
+	offset *big.Int
 	// point is the CRL's own address, if its scope is narrower than the issuer's certificates.
 	point   string
 	onlyCAs bool
@@ -95,10 +99,12 @@ func (h header) extensions() []byte {
 		}
 		all = append(all, der.Sequence(der.OID(id), flag, der.Element(tag.OCTET_STRING, value)))
 	}
-	add(oidAuthorityKeyID, false, der.Sequence(der.Element(der.Primitive(0), h.issuer.SubjectKeyId)))
-	add(oidNumber, false, der.Uint(tag.INTEGER, h.Number))
+	if id := h.issuer.SubjectKeyId; len(id) > 0 { // an adopted CA may have none
+		add(oidAuthorityKeyID, false, der.Sequence(der.Element(der.Primitive(0), id)))
+	}
+	add(oidNumber, false, h.number(h.Number))
 	if h.Base != 0 {
-		add(crlcodec.OIDDeltaIndicator, true, der.Uint(tag.INTEGER, h.Base))
+		add(crlcodec.OIDDeltaIndicator, true, h.number(h.Base))
 	}
 	if h.point != "" {
 		only := der.Primitive(1) // onlyContainsUserCerts
@@ -111,6 +117,12 @@ func (h header) extensions() []byte {
 		add(oidFreshest, false, der.Sequence(der.Sequence(distributionPoint(h.freshest))))
 	}
 	return der.Element(der.Constructed(0), der.Sequence(all...))
+}
+
+func (h header) number(n uint64) []byte {
+	var b cryptobyte.Builder
+	b.AddASN1BigInt(new(big.Int).Add(h.offset, new(big.Int).SetUint64(n)))
+	return b.BytesOrPanic()
 }
 
 // frame is DER that grows at both ends. It is buf[start:].

@@ -14,6 +14,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/adoption"
 )
 
 // routineBatch is how many CRLs are reissued for their age before revocations are looked for again.
@@ -84,7 +85,9 @@ func (p *Publisher) due(s scope, now time.Time) urgency {
 		overgrown := changed > full.Through+maxDelta
 		switch {
 		case s.kind == ca.FullCRL:
-			behind = behind && (overgrown || age >= p.cfg.CRL.FullInterval.Duration())
+			// An imported certificate has no other CRL.
+			imported := p.changes.latest(newScope(s.issuer, ca.FullCRL, adoption.Partition)) > crl.Through
+			behind = behind && (overgrown || imported || age >= p.cfg.CRL.FullInterval.Duration())
 		case p.due(newScope(s.issuer, ca.FullCRL, store.AllPartitions), now) != notDue || overgrown:
 			return notDue // it follows the full CRL
 		default:

@@ -65,15 +65,15 @@ func (r *Responder) issuerOf(id ocspcodec.CertID) *issuer {
 	return nil
 }
 
-// serialOf returns the serial as the store has it, or nil for one that we cannot have issued: ours are positive and
-// at most 20 bytes long (RFC 5280, section 4.1.2.2), and have one encoding.
+// serialOf returns the serial as the store has it, or nil for one that we cannot have issued: none is negative or
+// has two encodings. An adopted CA may have used zero, or all of 20 bytes, which RFC 5280, section 4.1.2.2, forbids.
 func serialOf(id ocspcodec.CertID) []byte {
 	switch s := id.Serial; {
-	case len(s) == 0 || len(s) > 20 || s[0] >= 0x80:
+	case len(s) == 0 || len(s) > 21 || s[0] >= 0x80:
 		return nil
-	case s[0] != 0:
+	case len(s) == 1 || (s[0] != 0 && len(s) <= 20):
 		return s
-	case len(s) > 1 && s[1] >= 0x80:
+	case s[0] == 0 && s[1] >= 0x80:
 		return s[1:]
 	}
 	return nil

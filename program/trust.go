@@ -49,7 +49,7 @@ const partnerPrefix = "partner:"
 // evidence has not given them.
 type namespace struct{ base, epass, programs []byte }
 
-func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(dn.Parent(subject), n.base) }
+func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(certkind.Family(subject), n.base) }
 
 var oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
 
@@ -107,7 +107,7 @@ func rawOf(certs []*x509.Certificate) [][]byte {
 func (ap *AccessPoint) setUpTrust() (err error) {
 	c, trust := &ap.config, &ap.config.Trust
 	own := c.Keys.SigningCertificate
-	ap.names.base, ap.names.programs = dn.Parent(own.RawIssuer), dn.Parent(own.RawSubject)
+	ap.names.base, ap.names.programs = certkind.Family(own.RawIssuer), dn.Parent(own.RawSubject)
 	// Under an outside root, issuing.pem also holds CAs that are not the appliance's. They are no anchors.
 	trust.Roots = slices.DeleteFunc(slices.Clone(trust.Roots), func(root *x509.Certificate) bool { return !ap.names.namesOurCA(root.RawSubject) })
 	if len(trust.Roots) == 0 {

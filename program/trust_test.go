@@ -145,3 +145,20 @@ func TestSubjects(t *testing.T) {
 		t.Error("a partner is accepted unasked")
 	}
 }
+
+func TestAnAdoptedCAWithACommonNameAloneAndItsSuccessorAreOurs(t *testing.T) {
+	c, pki, _, _ := testConfig()
+	outside := pki.issue(nil, "/CN=Outside", isCA)
+	adopted, next, sibling := pki.issue(outside, "/CN=Sub", isCA), pki.issue(outside, "/CN=Sub/CN=Issuing CA 2", isCA), pki.issue(outside, "/CN=Other", isCA)
+	for _, certifier := range []*entity{adopted, next} {
+		c.Keys.SigningCertificate = pki.issue(certifier, "/O=Us/OU=programs/CN=tax").chain[0]
+		c.Trust.Roots, c.Now, c.Store = []*x509.Certificate{adopted.chain[0], next.chain[0], outside.chain[0]}, time.Now, mapStore{}
+		ap := &AccessPoint{config: c}
+		must(0, ap.setUpTrust())
+		for issuer, ours := range map[*entity]bool{adopted: true, next: true, sibling: false, outside: false} {
+			if _, err := ap.acceptSigner(t.Context(), pki.issue(issuer, "/O=Us/OU=epass/CN="+mbun).chain); (err == nil) != ours {
+				t.Errorf("an epass from %s: %v", issuer.chain[0].Subject, err)
+			}
+		}
+	}
+}

@@ -103,7 +103,7 @@ func (v verifier) verify(ctx context.Context, e *Evidence) error {
 	e.Purpose, e.Language, e.Title, e.Fields = approval.Purpose, approval.Lang, approval.Title, fieldsOf(approval.Statement)
 
 	keeper := jws.Chain[0]
-	v.names.base = dn.Parent(keeper.RawIssuer) // checkKeeper holds this against the anchor's name
+	v.names.base = certkind.Family(keeper.RawIssuer) // checkKeeper holds this against the anchor's name
 	anchors := v.anchors()
 	if len(anchors) == 0 {
 		return errors.New("the program's certificate is not from the appliance whose roots were given")

@@ -201,7 +201,11 @@ func (a *Appliance) Close() error { return a.opened.close() }
 func writeCertificates(dir string, authority *ca.Authority) error {
 	var issuing []*x509.Certificate
 	for _, i := range slices.Backward(authority.Issuers()) {
-		for _, cert := range authority.Chain(i.Name) {
+		chain := authority.Chain(i.Name)
+		if len(chain) == 0 { // an adopted root that issues by itself
+			chain = append(chain, i.Certificate)
+		}
+		for _, cert := range chain {
 			if !i.Root && !i.Revoked && !i.Abandoned && !slices.ContainsFunc(issuing, cert.Equal) {
 				issuing = append(issuing, cert)
 			}

@@ -44,7 +44,7 @@ func (o InitOptions) choose(ctx context.Context, parts ca.Options, seed []byte) 
 	if o.Repository.Algorithm, err = trial.Sealing(ctx, o.Repository.Algorithm, repositoryKinds); err != nil {
 		return "", err
 	}
-	if parts.RootToken != nil {
+	if parts.RootToken != nil && o.Adopt == nil { // nothing is written to an adopted root's token
 		trial = tokencheck.Trial{Token: parts.RootToken, ID: trial.ID, Log: trial.Log}
 	}
 	if !o.Subordinate {

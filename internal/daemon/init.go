@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/x509"
 	"errors"
 	"log/slog"
 	"os"
@@ -50,7 +51,11 @@ type InitOptions struct {
 	RootPINFile string
 	// Subordinate makes no root. The issuing CA waits for an outside root to sign RequestFile.
 	Subordinate bool
-	Prompt      Prompt
+	// Adopt holds an existing CA, whose key is in RootToken or else in the token, and those above it.
+	Adopt []*x509.Certificate
+	// NewRoot makes a root even if RootToken has one.
+	NewRoot bool
+	Prompt  Prompt
 	// Log hears warnings. Nil discards.
 	Log *slog.Logger
 }
@@ -81,12 +86,16 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 	if err != nil {
 		return nil, err
 	}
+	setup, err := o.plan(ctx, options, seed)
+	if err != nil {
+		return nil, err
+	}
 	text, err := o.choose(ctx, options, seed)
 	if err != nil {
 		return nil, err
 	}
 	options.Log = slog.New(slog.DiscardHandler) // what a new appliance lacks is no cause for a warning
-	if err := populate(ctx, options, seed, o.Subordinate); err != nil {
+	if err := populate(ctx, options, seed, setup); err != nil {
 		return nil, err
 	}
 	err = adopt(ctx, options.Store, func() error { return atomicfile.Create(cfg.Path(config.FileName), []byte(text), 0o600) })
@@ -189,7 +198,7 @@ func makeSoftHSM(cfg *config.Config) error {
 }
 
 // populate makes the keys, the certificates and the roots' first CRLs.
-func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) error {
+func populate(ctx context.Context, o ca.Options, seed []byte, setup setup) error {
 	// An unfinished init may have left the witnesses of a database that is gone.
 	err := errors.Join(removeIfPresent(o.Config.Path(auditlog.WitnessFile)), removeIfPresent(o.Config.Path(authentic.WitnessFile)))
 	if err != nil {
@@ -200,10 +209,6 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 	}
 	if o.Store, err = authenticate(ctx, o, true); err != nil {
 		return err
-	}
-	setup := ca.Setup
-	if subordinate {
-		setup = ca.SetupSubordinate
 	}
 	authority, err := setup(ctx, o, seed)
 	if err != nil {
@@ -223,7 +228,11 @@ func populate(ctx context.Context, o ca.Options, seed []byte, subordinate bool) 
 		if !issuer.Root {
 			continue
 		}
-		if err := publisher.Publish(ctx, ca.CRLName(issuer.Name, ca.ARL), ca.CRLName(issuer.Name, ca.FullCRL)); err != nil {
+		names := []string{ca.CRLName(issuer.Name, ca.ARL)}
+		if !issuer.Adopted.Pending() {
+			names = append(names, ca.CRLName(issuer.Name, ca.FullCRL))
+		}
+		if err := publisher.Publish(ctx, names...); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -10,11 +11,12 @@ import (
 
 // Times are kept to the second, in UTC.
 
-// Serial is a certificate's serial number: its big-endian bytes with no leading zero.
+// Serial is a certificate's serial number: its big-endian bytes with no leading zero. Zero, which an adopted CA may
+// have used, is one byte.
 type Serial string
 
 // SerialOf returns n as a Serial. The sign is lost; we issue no negative serial.
-func SerialOf(n *big.Int) Serial { return Serial(n.Bytes()) }
+func SerialOf(n *big.Int) Serial { return cmp.Or(Serial(n.Bytes()), "\x00") }
 
 // String returns the serial in upper-case hexadecimal, as OpenSSL prints it.
 func (s Serial) String() string { return fmt.Sprintf("%X", string(s)) }

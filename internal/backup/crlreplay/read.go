@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"math/big"
 	"os"
 	"path"
 	"path/filepath"
@@ -90,11 +91,11 @@ func parse(der []byte) (*CRL, error) {
 		return nil, err
 	}
 	entries, ok := parts.Count()
-	if !ok || header.Number == nil || !header.Number.IsInt64() || header.Number.Sign() <= 0 || header.RevokedCertificateEntries != nil {
+	if !ok || header.Number == nil || header.Number.Sign() <= 0 || header.RevokedCertificateEntries != nil {
 		return nil, errLayout
 	}
 	c := &CRL{header: header, tbs: parts.TBS, stored: store.CRL{DER: der, Size: len(der), Entries: entries}}
-	c.stored.Number, c.stored.ThisUpdate, c.stored.NextUpdate = c.header.Number.Uint64(), c.header.ThisUpdate, c.header.NextUpdate
+	c.stored.ThisUpdate, c.stored.NextUpdate = c.header.ThisUpdate, c.header.NextUpdate
 	return c, nil
 }
 
@@ -112,12 +113,24 @@ func (c *CRL) identify(issuers []*ca.Issuer) error {
 		return fault.New(fault.Invalid, "bad-crl-signature", "the signature of %s is not that of %s", c.path, c.issuer.Name).
 			WithHint("the file is damaged or forged: find another copy")
 	}
-	scope := ca.FullCRL
+	// A number from before an import raised the offset comes out as 0, and so as old.
+	stored := func(n *big.Int) (uint64, bool) {
+		if n = new(big.Int).Sub(n, c.issuer.Adopted.Offset()); n.Sign() < 0 {
+			return 0, true
+		}
+		return n.Uint64(), n.IsInt64()
+	}
+	scope, ok := ca.FullCRL, false
+	if c.stored.Number, ok = stored(c.header.Number); !ok {
+		return fmt.Errorf("%s: %w", c.path, errLayout)
+	}
 	for _, e := range c.header.Extensions {
 		switch value := cryptobyte.String(e.Value); {
 		case e.Id.Equal(crlcodec.OIDDeltaIndicator): // RFC 5280, section 5.2.4
 			scope = ca.DeltaCRL
-			if !value.ReadASN1Integer(&c.stored.Base) {
+			base := new(big.Int)
+			read := value.ReadASN1Integer(base)
+			if c.stored.Base, ok = stored(base); !read || !ok {
 				return fmt.Errorf("%s: %w", c.path, errLayout)
 			}
 		case e.Id.Equal(crlcodec.OIDIssuingDistributionPoint): // RFC 5280, section 5.2.5

@@ -48,7 +48,12 @@ func CRL(der []byte) error {
 	return verdict("CRL", rules, zlint.LintRevocationListEx(crl, rules), nil)
 }
 
+// inherited are the rules on what is copied from the issuer's certificate. An adopted CA's name may break them, and it
+// may have no key identifier to copy.
+var inherited = []string{"e_issuer_dn_", "e_ext_authority_key_identifier_no_key_identifier", "e_crl_has_authority_key_identifier"}
+
 func verdict(what string, rules lint.Registry, results *zlint.ResultSet, waived []string) error {
+	waived = slices.Concat(waived, inherited)
 	var broken []string
 	for name, result := range results.Results {
 		if result.Status < lint.Error || slices.ContainsFunc(waived, func(w string) bool { return strings.HasPrefix(name, w) }) {

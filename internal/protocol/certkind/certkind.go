@@ -58,6 +58,15 @@ func Origins(c *x509.Certificate) (origins []string) {
 	return origins
 }
 
+// Family returns what the names of an appliance's CAs have in common, given one of them: all but the last RDN. An
+// adopted CA may have a common name alone, and then later CAs are named under that.
+func Family(ca []byte) []byte {
+	if parent := dn.Parent(ca); parent != nil || len(dn.Values(ca, "CN")) == 0 {
+		return parent
+	}
+	return ca
+}
+
 // IsUnit reports whether name is base followed by that OU, as init makes the base names of profiles.
 func IsUnit(name, base []byte, unit string) bool {
 	want, err := dn.Parse(dn.Format(base) + "/OU=" + unit)

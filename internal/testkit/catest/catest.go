@@ -51,6 +51,16 @@ func Config(t testing.TB) *config.Config {
 // New sets up a CA. Each of edits may first change the configuration, or put in a token of its own.
 func New(t testing.TB, edits ...func(*ca.Options)) *Fixture {
 	t.Helper()
+	f := Blank(t, edits...)
+	var err error
+	f.CA, err = ca.Setup(t.Context(), f.Options, f.Seed)
+	Must(t, err)
+	return f
+}
+
+// Blank is New without the CA.
+func Blank(t testing.TB, edits ...func(*ca.Options)) *Fixture {
+	t.Helper()
 	f := &Fixture{Seed: []byte(rand.Text())}
 	f.Config = Config(t)
 	f.Now = func() time.Time { return time.Now().Add(time.Duration(f.skew.Load())) }
@@ -64,8 +74,6 @@ func New(t testing.TB, edits ...func(*ca.Options)) *Fixture {
 	if f.Token == nil {
 		f.Token = softhsmtest.Open(t)
 	}
-	f.CA, err = ca.Setup(t.Context(), f.Options, f.Seed)
-	Must(t, err)
 	return f
 }
 
