@@ -20,7 +20,7 @@ import (
 func init() {
 	register(func(a *app) *cobra.Command {
 		return group("cert", "Issue, inspect and revoke certificates",
-			certIssueCommand(a), certShowCommand(a), certListCommand(a), certRevokeCommand(a), certReleaseCommand(a))
+			certIssueCommand(a), certShowCommand(a), certListCommand(a), certRevokeCommand(a), certReleaseCommand(a), certImportCommand(a))
 	})
 }
 

@@ -145,7 +145,7 @@ func (r *reconciler) account(ctx context.Context, index uint64, entry []byte) er
 		r.roster = digest
 	}
 	switch e.Action {
-	case "cert.issue":
+	case "cert.issue", "cert.import":
 		return r.issued(ctx, index, e)
 	case "cert.revoke", "cert.release":
 		return r.changed(ctx, index, e)
@@ -216,12 +216,16 @@ func takeNear[T any](ctx context.Context, q *queue[T], matches func(T) bool, ski
 // describes also holds the record against its own certificate: a wrong partition or end would keep it off its CRL.
 func describes(e audit.Entry, c store.Certificate) bool {
 	cert, err := x509.ParseCertificate(c.DER)
-	return err == nil && e.Detail["sha256"] == audit.Digest(c.DER) && e.Detail["issuer"] == c.Issuer &&
-		e.Detail["profile"] == c.Profile && e.Detail["mbun"] == c.MBUN && e.Time.Equal(c.IssuedAt) &&
-		store.SerialOf(cert.SerialNumber) == c.Serial && cert.NotAfter.Equal(c.NotAfter) &&
-		slices.ContainsFunc(cert.CRLDistributionPoints, func(url string) bool {
-			return strings.HasSuffix(url, "/"+ca.CoveringCRL(c.Issuer, c.Partition)+".crl")
-		})
+	if err != nil || e.Detail["sha256"] != audit.Digest(c.DER) || e.Detail["issuer"] != c.Issuer || e.Detail["profile"] != c.Profile ||
+		e.Detail["mbun"] != c.MBUN || store.SerialOf(cert.SerialNumber) != c.Serial || !cert.NotAfter.Equal(c.NotAfter) {
+		return false
+	}
+	covering := ca.CoveringCRL(c.Issuer, c.Partition)
+	if e.Action == "cert.import" {
+		return cert.NotBefore.Equal(c.IssuedAt) && e.Detail["crl"] == covering
+	}
+	return e.Time.Equal(c.IssuedAt) &&
+		slices.ContainsFunc(cert.CRLDistributionPoints, func(url string) bool { return strings.HasSuffix(url, "/"+covering+".crl") })
 }
 
 func (r *reconciler) changed(ctx context.Context, index uint64, e audit.Entry) error {

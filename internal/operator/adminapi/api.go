@@ -17,6 +17,7 @@ import (
 	"github.com/epassca/epassca/internal/audit/tally"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/config"
+	"github.com/epassca/epassca/internal/operator/certimport"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -38,6 +39,7 @@ type Backend struct {
 	Listening map[string]string
 
 	refusals refusals
+	imports  certimport.Memory
 	// quorumChanging is held by a request whose sensitivity is exclusive.
 	quorumChanging sync.Mutex
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"math/big"
 	"os"
 	"strings"
 	"sync"
@@ -14,6 +15,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit/auditlog"
 	"github.com/epassca/epassca/internal/operator/access"
+	"github.com/epassca/epassca/internal/operator/certimport"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
@@ -94,6 +96,7 @@ func TestWhatNeedsApproval(t *testing.T) {
 		{"cross/issue", order, "O=Partner"},
 		{"cross/import", pem, "O=Partner"},
 		{"cross/revoke", CrossRevocation{"partner", "superseded"}, `"partner"`},
+		{"cert/import", certimport.Plan{Batches: []certimport.Summary{{Good: 3}, {Good: 4}}, LastCRL: new(big.Int)}, "vouch for 7 certificates"},
 		{"ca/import", pem, "issuing CA"},
 		{"ca/rollover-issuing", Signing{}, "issuing CA"},
 		{"ca/rollover-root", ca.RootRollover{NoLinks: true}, "NO links"},

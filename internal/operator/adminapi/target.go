@@ -1,10 +1,10 @@
 package adminapi
 
 import (
-	"bytes"
 	"context"
 	"encoding/hex"
 	"errors"
+	"math/big"
 	"strings"
 	"unicode"
 
@@ -41,7 +41,7 @@ func ParseIdentifier(s string) (string, error) {
 
 func serialOf(digits string) store.Serial {
 	b, _ := hex.DecodeString(strings.Repeat("0", len(digits)%2) + digits) // ParseIdentifier checked the digits
-	return store.Serial(bytes.TrimLeft(b, "\x00"))
+	return store.SerialOf(new(big.Int).SetBytes(b))
 }
 
 func mbunOf(digits string) string { return strings.ToLower(digits) }

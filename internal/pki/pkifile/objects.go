@@ -90,6 +90,25 @@ func ParseCRLs(data []byte) ([][]byte, error) { return pick(data, MaxCRLSize, ki
 // ReadCRLs is ParseCRLs for a file.
 func ReadCRLs(path string) ([][]byte, error) { return readWith(path, MaxCRLSize, ParseCRLs) }
 
+// ReadCertificatesAndCRLs returns the DER of those in a file, which may have none of either.
+func ReadCertificatesAndCRLs(path string) (certs, crls [][]byte, err error) {
+	objects, err := readWith(path, MaxCRLSize, scan)
+	for _, o := range objects {
+		switch o.kind {
+		case kindCertificate:
+			certs = append(certs, o.der)
+		case kindCRL:
+			crls = append(crls, o.der)
+		case kindUnknown:
+			if len(objects) > 1 { // it may be a damaged one of those wanted
+				return nil, nil, inFile(path, malformed("the file holds something unreadable"))
+			}
+		default:
+		}
+	}
+	return certs, crls, err
+}
+
 // ReadOCSPResponses returns the DER of each OCSP response in a file, at least one.
 func ReadOCSPResponses(path string) ([][]byte, error) {
 	return readWith(path, MaxCertificatesSize, func(data []byte) ([][]byte, error) {
