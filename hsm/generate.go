@@ -122,6 +122,10 @@ func (s *session) generatePair(k keySpec) (public, private pkcs11.ObjectHandle, 
 		return public, private, failed("C_GenerateKeyPair", err)
 	}
 	for c := range everyConcession + 1 {
+		// NSS answers CKA_COPYABLE with a general error, after which its FIPS mode refuses everything.
+		if c&copyable == 0 && unpadded(s.slot.info.ManufacturerID) == "Mozilla Foundation" {
+			continue
+		}
 		publicTemplate, privateTemplate := k.templates(c)
 		public, private, err = s.ctx.GenerateKeyPair(s.handle, mechanism, publicTemplate, privateTemplate)
 		if err == nil || beyondTemplates(err) || !s.refused(err) {

@@ -58,7 +58,7 @@ func (k keySpec) usages() []flag {
 type concessions uint
 
 const (
-	copyable         concessions = 1 << iota // NSS, opencryptoki
+	copyable         concessions = 1 << iota // NSS
 	anyPublicUsage                           // tpm2-pkcs11
 	privatePublicKey                         // CloudHSM and Luna Cloud; nShield needs the opposite
 	modifiable
