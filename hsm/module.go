@@ -58,12 +58,13 @@ func acquire(path, softHSMDir, initString string) (*module, error) {
 	if initString != "" {
 		reserved = []byte(initString + "\x00")
 	}
-	if m.refs == 0 {
+	switch {
+	case m.refs == 0:
 		m.dir, m.reserved = softHSMDir, reserved
-	} else if !bytes.Equal(reserved, m.reserved) {
+	case !bytes.Equal(reserved, m.reserved):
 		return nil, fault.New(fault.Conflict, "module-in-use", "this process has already initialised %q with another module-init", path).
 			WithHint("give both tokens the same module-init")
-	} else if softHSMDir != "" && softHSMDir != m.dir {
+	case softHSMDir != "" && softHSMDir != m.dir:
 		return nil, fault.New(fault.Conflict, "softhsm-in-use",
 			"cannot open %q: this process already uses SoftHSM with another directory", softHSMDir).
 			WithHint("keep both tokens in one SoftHSM directory")

@@ -1,7 +1,10 @@
 package tokens
 
 import (
+	"crypto/x509"
+	"errors"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -58,6 +61,30 @@ func TestLifeWithWrappableKeys(t *testing.T) {
 	keys := softhsmtest.Tool(t, c, "--list-objects", "--type", "privkey")
 	if n := strings.Count(keys, "Private Key Object"); n < 10 || strings.Count(keys, "sensitive, always sensitive, extractable") != n {
 		t.Errorf("not every key is sensitive and wrappable:\n%s", keys)
+	}
+}
+
+func TestAKeyThatARestoreMakesIsWrappableAndAudited(t *testing.T) {
+	s := newSite(t)
+	uri, public := s.withPIN(s.imitate("opensc")), "http://127.0.0.1:"+e2e.FreePort(t)
+	s.run("init --dir ca --policy-oid 2.999.1 --wrappable-keys --token", uri, "--public-url", public, "--epass-url", "https://127.0.0.1:"+e2e.FreePort(t))
+	s.start("ca.log", "msg=ready", s.binary, "serve", "--dir", "ca")
+	s.run("backup --dir ca --out backup")
+	// The restore learns from a CRL that the audit key is revoked, and replaces it.
+	serial := regexp.MustCompile(`"serial": *"(\w+)"`).FindStringSubmatch(s.run("cert list --dir ca --profile audit --json"))[1]
+	s.run("cert revoke --dir ca --reason keyCompromise", serial)
+	e2e.Eventually(t, func() error {
+		der, err := e2e.Get(public + "/crl/issuing-1-p0.crl")
+		if list, _ := x509.ParseRevocationList(der); list == nil || len(list.RevokedCertificateEntries) == 0 {
+			return errors.Join(err, errors.New("the CRL is empty"))
+		}
+		s.write("newer.crl", string(der))
+		return nil
+	})
+	s.run("restore --dir new --from backup --crl newer.crl --token", uri)
+	s.run("audit export --dir new --out audit")
+	if n := len(regexp.MustCompile(`CKA_SIGN_RECOVER CKA_EXTRACTABLE.*"epassca audit"`).FindAllString(s.tool("cat", "audit"), -1)); n != 2 {
+		t.Errorf("%d audit keys are recorded, want init's and the restore's", n)
 	}
 }
 

@@ -4,8 +4,6 @@ import (
 	"log/slog"
 	"testing"
 
-	"github.com/miekg/pkcs11"
-
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/base/fault"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
@@ -18,7 +16,8 @@ func TestOnlyARefusalPassesOverAnAlgorithm(t *testing.T) {
 		trial := Trial{Token: token, ID: []byte("trial"), Log: slog.New(slog.DiscardHandler)}
 		return trial.Signing(t.Context(), chosen, []hsm.Algorithm{hsm.P384, hsm.P256, hsm.RSA2048})
 	}
-	shim.FailNext(1, pkcs11.CKR_CURVE_NOT_SUPPORTED)
+	const curveNotSupported = 0x140
+	shim.FailNext(1, curveNotSupported)
 	for _, step := range []struct{ chosen, want hsm.Algorithm }{{hsm.RSA4096, hsm.RSA4096}, {"", hsm.P256}, {"", hsm.P384}} {
 		if got, err := choose(step.chosen); got != step.want || err != nil {
 			t.Errorf("got %s, %v; want %s", got, err, step.want)
