@@ -52,6 +52,7 @@ func (t *Token) fill(p *pool, restart bool) (err error) {
 		}
 		return err
 	}
+	p.lane.open(len(sessions))
 	for _, s := range sessions {
 		p.workers.Add(1)
 		t.spawn(func() {

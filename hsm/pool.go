@@ -22,6 +22,9 @@ type pool struct {
 	slot    slot
 	queue   chan *job
 	workers sync.WaitGroup
+	lane    lane
+	// answered is when a call last succeeded. A probe does not count: it may be answered while every signature hangs.
+	answered atomic.Pointer[time.Time]
 
 	once     sync.Once
 	ended    chan struct{}
@@ -115,7 +118,7 @@ func (p *pool) do(patience, limit time.Duration, f func(*session) error) error {
 		}
 		return unavailable(errBusy)
 	}
-	err := p.module.await(j.done, nil, j.queued.Add(time.Duration(j.started.Load())), limit)
+	err := p.await(j, j.queued.Add(time.Duration(j.started.Load())), limit)
 	if !errors.Is(err, errHung) {
 		return err
 	}

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/base/priority"
 )
 
 // digestInfoPrefixes holds the DER that precedes a digest in an RSA signature (RFC 8017 §9.2, note 1).
@@ -38,6 +39,7 @@ type signer struct {
 	token  *Token
 	key    *key
 	scheme scheme
+	pace   pace
 }
 
 // Signer returns the one private key with that id, after a test signature has proved it to be the
@@ -83,7 +85,11 @@ func (s *signer) Sign(_ io.Reader, digest []byte, opts crypto.SignerOpts) ([]byt
 		return nil, fault.New(fault.Invalid, "signature-algorithm", "only a SHA-256, SHA-384 or SHA-512 digest can be signed")
 	}
 	mechanism, input := s.scheme.input(opts.HashFunc(), digest)
-	raw, from, err := call(s.token, s.token.timeout, func(session *session) ([]byte, error) {
+	var yielding *pace
+	if _, ok := opts.(priority.Yielding); ok {
+		yielding = &s.pace
+	}
+	raw, from, err := callAt(s.token, yielding, s.token.timeout, func(session *session) ([]byte, error) {
 		object, err := session.bind(s.key)
 		if err != nil {
 			return nil, err

@@ -170,6 +170,11 @@ func (t *Token) current() (*pool, error) {
 // call runs f on a session, and once more on a new one if the first was merely lost.
 // It returns the pool that answered, for a caller that finds the answer wrong.
 func call[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (T, *pool, error) {
+	return callAt(t, nil, limit, f)
+}
+
+// callAt is call, which with a key's pace yields to other calls.
+func callAt[T any](t *Token, yielding *pace, limit time.Duration, f func(*session) (T, error)) (T, *pool, error) {
 	var none T
 	for retried := false; ; retried = true {
 		p, err := t.current()
@@ -177,7 +182,7 @@ func call[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (T,
 			return none, nil, err
 		}
 		var result T
-		err = p.do(t.timeout, limit, func(s *session) (err error) {
+		err = p.schedule(yielding, t.timeout, limit, func(s *session) (err error) {
 			result, err = f(s)
 			return err
 		})

@@ -14,6 +14,8 @@ type Answer struct {
 	DER []byte
 	// Cache is nil if no proxy may keep the answer: it has a nonce, several certificates, or is a refusal.
 	Cache *httpcache.Policy
+	// NonceOmitted marks a cached answer that stands in for one with a nonce.
+	NonceOmitted bool
 
 	from                   *issuer
 	thisUpdate, nextUpdate time.Time

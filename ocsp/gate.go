@@ -15,8 +15,7 @@ const (
 
 var errBusy = fault.New(fault.Unavailable, "busy", "too many requests are waiting for a signature")
 
-// gate lets a few requests at the token at a time. The token serves its callers in turn, so issuing and CRLs never
-// wait behind more than these few.
+// gate lets a few requests at the token at a time. Package hsm then has those few yield to its other work.
 type gate struct {
 	inside  chan struct{}
 	waiting atomic.Int32
@@ -45,3 +44,5 @@ func (g *gate) enter() bool {
 }
 
 func (g *gate) leave() { <-g.inside }
+
+func (g *gate) idle() bool { return len(g.inside) == 0 }

@@ -6,6 +6,7 @@ import (
 	"math/big"
 	"slices"
 
+	"github.com/epassca/epassca/internal/base/priority"
 	"github.com/epassca/epassca/internal/pki/ocspcodec"
 	"github.com/epassca/epassca/internal/store"
 )
@@ -44,7 +45,7 @@ func (r *Responder) loadIssuers() {
 		}
 		if cert != nil {
 			var err error
-			if i.signer, err = ocspcodec.NewSigner(key, cert, cert != authority.Certificate); err != nil {
+			if i.signer, err = ocspcodec.NewSigner(priority.Low(key), cert, cert != authority.Certificate); err != nil {
 				r.log.Error("cannot use an OCSP signer", "issuer", i.name, "error", err)
 			}
 		}

@@ -70,10 +70,31 @@ func (r *Responder) Respond(der []byte) *Answer {
 		return r.respondCached(req.CertIDs[0])
 	}
 	answer, err := r.sign(req, r.fresh)
-	if err != nil {
-		return r.refuse(err)
+	if err == nil {
+		return answer
+	}
+	if answer = r.refuse(err); answer == tryLater && r.cfg.OmitNonceWhenBusy && len(req.CertIDs) == 1 {
+		return r.respondWithoutNonce(req.CertIDs[0])
 	}
 	return answer
+}
+
+// respondWithoutNonce gives the answer that a request without a nonce would get (RFC 9919, "OCSPResponse Structure").
+func (r *Responder) respondWithoutNonce(id ocspcodec.CertID) *Answer {
+	// The request has waited since it last asked.
+	if r.ca.InTouch() != nil {
+		return tryLater
+	}
+	// Clients that always send a nonce have to fill the cache too, but a flood of them must not take over its line.
+	if !r.cache.get(serialOf(id), id.Raw).usable(r.issuerOf(id), r.ca.Now()) && !r.cacheable.idle() {
+		return tryLater
+	}
+	answer := r.respondCached(id)
+	if answer.Cache == nil {
+		return answer
+	}
+	// No proxy may keep it: the same request is to get its nonce back once the token is free.
+	return &Answer{DER: answer.DER, NonceOmitted: true}
 }
 
 // respondOutOfTouch repeats only what no missed change can have made wrong: a revocation that is for good.

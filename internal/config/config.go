@@ -85,6 +85,7 @@ type OCSP struct {
 	MaxAge            period.Period `toml:"max_age"`
 	CacheMegabytes    int           `toml:"cache_megabytes"`
 	ResponderValidity period.Period `toml:"responder_validity"`
+	OmitNonceWhenBusy bool          `toml:"omit_nonce_when_busy"`
 }
 
 // The values of OCSP.Signer.

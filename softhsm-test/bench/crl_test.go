@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/x509"
@@ -74,15 +73,7 @@ func BenchmarkFullCRL(b *testing.B) {
 func BenchmarkRevocationToCRL(b *testing.B) {
 	a, slowest := start(b), time.Duration(0)
 	for _, cert := range a.population()[:10] {
-		began := time.Now()
-		a.Run("cert", "revoke", cert.SerialNumber.Text(16))
-		e2e.Eventually(b, func() error {
-			if der, err := e2e.Get(cert.CRLDistributionPoints[0]); err != nil || !bytes.Contains(der, cert.SerialNumber.Bytes()) {
-				return errors.Join(errors.New("not listed"), err)
-			}
-			return nil
-		})
-		slowest = max(slowest, time.Since(began))
+		slowest = max(slowest, a.revocationToCRL(cert))
 	}
 	samples{"slowest-ms": {float64(slowest.Milliseconds())}}.report(b)
 }

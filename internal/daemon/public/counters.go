@@ -18,13 +18,17 @@ var refusals = [...]struct {
 
 // Counters counts what the listener answers, at the cost of one atomic addition a request.
 type Counters struct {
-	cacheable, fresh, crls atomic.Uint64
-	refused                [len(refusals)]atomic.Uint64
+	cacheable, fresh, nonceOmitted, crls atomic.Uint64
+	refused                              [len(refusals)]atomic.Uint64
 }
 
 func (c *Counters) count(answer *ocsp.Answer) {
 	if answer.Cache != nil {
 		c.cacheable.Add(1)
+		return
+	}
+	if answer.NonceOmitted {
+		c.nonceOmitted.Add(1)
 		return
 	}
 	for i := range refusals {
@@ -38,7 +42,7 @@ func (c *Counters) count(answer *ocsp.Answer) {
 
 // OCSP returns the number of responses with each result.
 func (c *Counters) OCSP() map[string]uint64 {
-	counts := map[string]uint64{"cacheable": c.cacheable.Load(), "fresh": c.fresh.Load()}
+	counts := map[string]uint64{"cacheable": c.cacheable.Load(), "fresh": c.fresh.Load(), "nonce_omitted": c.nonceOmitted.Load()}
 	for i, r := range refusals {
 		counts[r.name] = c.refused[i].Load()
 	}
