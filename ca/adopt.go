@@ -50,7 +50,8 @@ func Adopt(ctx context.Context, o Options, seed []byte, chain []*x509.Certificat
 	}
 	r.KeyID, r.Certificate = key.ID, cert.Raw
 	for _, role := range []string{roleRoot, roleIssuing} {
-		if bytes.Equal(key.ID, seedkey.ID(seed, issuerName(role, 1))) {
+		// Some tokens keep an id as hexadecimal text.
+		if id := seedkey.ID(seed, issuerName(role, 1)); bytes.Equal(key.ID, id) || string(key.ID) == hex.EncodeToString(id) {
 			return nil, cannotAdopt("an unfinished init in this directory made that key, and the next would replace it").
 				WithHint("to keep the key, remove the directory's init.pending and choose a new directory")
 		}

@@ -78,6 +78,9 @@ type Past struct {
 	strangers map[lifetime]string
 	// recognised is set once something in the directory shows that it is this CA's.
 	recognised bool
+	// strayIndex names a file that looks like an index, and lines counts those of the one at the top.
+	strayIndex string
+	lines      int
 	spool      *os.File
 	spooled    int64
 }
@@ -141,6 +144,9 @@ func (p *Past) readFiles(ctx context.Context, dir string, progress func(done, to
 	}
 	var names []string
 	err := fs.WalkDir(os.DirFS(dir), ".", func(name string, d fs.DirEntry, err error) error {
+		if strings.HasPrefix(strings.ToLower(filepath.Base(name)), indexFile) {
+			p.strayIndex = cmp.Or(p.strayIndex, name)
+		}
 		switch skip := name != "." && unread.MatchString(d.Name()) && !promising.MatchString(name); {
 		case skip && d.IsDir():
 			return fs.SkipDir
@@ -271,10 +277,15 @@ func (p *Past) settle(dir string, revoke []*big.Int) error {
 	}
 	err := readIndex(filepath.Join(dir, indexFile), p.addLine)
 	indexed := err == nil
-	if !indexed && !errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case !indexed && !errors.Is(err, fs.ErrNotExist):
 		return err
-	} else if !indexed && len(p.crls) == 0 {
+	case !indexed && p.strayIndex != "": // it may have revocations that no CRL has yet
+		return Refuse(dir, "it has %s, but no %s at its top", p.strayIndex, indexFile).WithHint("name the directory that has the CA's index, or copy that to the top")
+	case !indexed && len(p.crls) == 0:
 		return Refuse(dir, "it has neither %s nor a CRL of the CA, so nothing says what is revoked", indexFile).WithHint("put the CA's last CRL in it")
+	case indexed && p.lines == 0 && len(p.serials) > 0:
+		return Refuse(indexFile, "it is empty, though the CA has issued certificates").WithHint("copy it again; or if the CA kept none, remove it and give a CRL")
 	}
 	crls := slices.SortedFunc(maps.Values(p.crls), func(a, b *crl) int { return cmp.Or(a.compare(b), strings.Compare(a.source, b.source)) })
 	for _, l := range crls {
@@ -328,6 +339,7 @@ func (s *serial) revoke(e Entry) {
 }
 
 func (p *Past) addLine(e Entry) error {
+	p.lines++
 	key := e.Serial.Text(16)
 	if whose, found := p.strangers[lifetime{key, e.NotAfter.Unix()}]; found && p.serials[key] == nil {
 		if whose == "" {

@@ -136,6 +136,8 @@ func TestAFolderWithCRLs(t *testing.T) {
 		"b.pem: it has the serial 2, and":   {"a.pem": two, "b.pem": a.leaf(2)},
 		"cut.pem: ":                         {"cut.pem": two[:200]},
 		"nor anything that that CA signed":  {"index.txt": line("R", "260101000000Z", "02")},
+		"it has pki/index.txt, but no":      {"2.pem": two, "1.crl": a.crl(1, nil), "pki/index.txt": line("R", "260101000000Z", "02")},
+		"index.txt: it is empty":            {"2.pem": two, "index.txt": ""},
 		"crlnumber: ":                       {"2.pem": two, "crlnumber": "-1"},
 	} {
 		a.reads(want, content)
