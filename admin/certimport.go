@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/big"
+	"runtime/debug"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -85,6 +86,8 @@ func (r *importReport) run(ctx context.Context, a *app, dir string, revoke []*bi
 	if err != nil {
 		return err
 	}
+	// What is known of each serial stays in memory, and the collector would let the heap grow to twice that.
+	defer debug.SetGCPercent(debug.SetGCPercent(40))
 	// Reading, checking and committing each take a third of the bar.
 	step := func(third, done, total int) { adminapi.ReportProgress(ctx, (100*third+100*done/max(total, 1))/3, 100) }
 	past, err := oldca.Read(ctx, dir, cert, revoke, func(done, total int) {

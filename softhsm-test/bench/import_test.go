@@ -16,7 +16,6 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -74,11 +73,20 @@ func BenchmarkImport(b *testing.B) {
 	cmd := exec.Command(e2e.Binary(b), "cert", "import", "--json", "--dir", a.Dir, "--openssl-dir", a.Path("old"))
 	cmd.Stdout = &out
 	began := time.Now()
-	must(b, cmd.Run())
+	must(b, cmd.Start())
+	// The peak that wait(2) reports starts at this process's size, so it is read while the command runs.
+	var peak float64
+	for status := fmt.Sprintf("/proc/%d/status", cmd.Process.Pid); ; time.Sleep(20 * time.Millisecond) {
+		text, _ := os.ReadFile(status) // it has no such line once the command has ended
+		_, rest, running := strings.Cut(string(text), "VmHWM:")
+		if _, err := fmt.Sscan(rest, &peak); !running || err != nil {
+			break
+		}
+	}
+	must(b, cmd.Wait())
 	s := samples{}
 	s.add("seconds", time.Since(began).Seconds())
-	// The kernel starts a child's peak at its parent's size, so this can only be too high.
-	s.add("command-peak-MB", float64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss)/1024)
+	s.add("command-peak-MB", peak*1024/1e6)
 	s.add("command-cpu-seconds", (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds())
 	s.add("daemon-peak-MB", a.megabytes("VmHWM"))
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", a.Daemon.Pid))
