@@ -120,10 +120,11 @@ func (c *CRL) identify(issuers []*ca.Issuer) error {
 		}
 		return n.Uint64(), n.IsInt64()
 	}
-	scope, ok := ca.FullCRL, false
+	var ok bool
 	if c.stored.Number, ok = stored(c.header.Number); !ok {
 		return fmt.Errorf("%s: %w", c.path, errLayout)
 	}
+	scope := ca.FullCRL
 	for _, e := range c.header.Extensions {
 		switch value := cryptobyte.String(e.Value); {
 		case e.Id.Equal(crlcodec.OIDDeltaIndicator): // RFC 5280, section 5.2.4

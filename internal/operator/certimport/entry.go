@@ -157,7 +157,8 @@ func (j judge) checkHarmless(ctx context.Context, e oldca.Entry, c *x509.Certifi
 	if (e.Revoked && ca.Reason(e.Reason) != ca.CertificateHold) || j.CA.Now().After(c.NotAfter) {
 		return nil
 	}
-	own, what := j.issuer.Certificate, ""
+	var what string
+	own := j.issuer.Certificate
 	family := certkind.Family(own.RawSubject)
 	switch {
 	case certkind.LikeEpass(c, own) || certkind.IsEpass(c, own, j.Config.Profiles[ca.ProfileEpass].BaseName.DER):

@@ -201,7 +201,7 @@ func (p *Past) addCertificate(name string, der []byte) error {
 	// An earlier key may have had the same name.
 	case (len(c.AuthorityKeyId) == 0 || !bytes.Equal(c.AuthorityKeyId, p.ca.SubjectKeyId)) && Verify(p.ca, der) != nil:
 		p.LeftOut = append(p.LeftOut, name+": it bears the CA's name, but another key signed it")
-		return nil
+		return nil //nolint:nilerr // the rest of the directory can still be imported
 	}
 	p.recognised = true
 	sum := sha256.Sum256(der)
