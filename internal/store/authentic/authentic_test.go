@@ -12,8 +12,10 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/epassca/epassca/hsm"
 	"github.com/epassca/epassca/internal/store"
@@ -24,9 +26,10 @@ import (
 )
 
 var (
-	plain     = store.Declare[string](store.Kind{Name: "plain", Unaudited: true, Expires: true})
-	witnessed = store.Declare[string](store.Kind{Name: "witnessed", Unaudited: true, Witnessed: true})
-	someEntry = storetest.Registration(0).Audit
+	plain         = store.Declare[string](store.Kind{Name: "plain", Unaudited: true, Expires: true})
+	witnessed     = store.Declare[string](store.Kind{Name: "witnessed", Unaudited: true, Witnessed: true})
+	alsoWitnessed = store.Declare[string](store.Kind{Name: "also-witnessed", Unaudited: true, Witnessed: true})
+	someEntry     = storetest.Registration(0).Audit
 )
 
 // rig's raw is the database as its writer has it.
@@ -274,4 +277,69 @@ func TestAnAnchorCountsOnlyFromTheToken(t *testing.T) {
 	other.Value = bytes.Replace(other.Value, []byte(`"complete":true`), []byte(`"complete":false`), 1)
 	r.plant(other)
 	r.is(second(Open(ctx, r.raw, r.newNode())), ErrForged)
+}
+
+// A writer has the code. If two databases gave a record one tag, they could make it in a database of their own.
+func TestATagCountsOnlyInItsOwnDatabase(t *testing.T) {
+	r := newRig(t)
+	s := r.open(r.options)
+	other, err := Open(t.Context(), r.newDatabase(), r.newNode())
+	r.must(err)
+	r.plant(r.write(other, plain, "a", "value"))
+	r.is(second(plain.Get(t.Context(), s, "a")), ErrForged)
+}
+
+func TestATagFitsNoOtherAccountMadeOfTheSameBytes(t *testing.T) {
+	s := &Store{key: []byte("key"), log: slog.New(slog.DiscardHandler)}
+	own := store.Account{Key: []byte("key"), Sealed: []byte("sealed"), MBUNs: []string{"own"}}
+	opens := func(tag []byte, a store.Account) bool {
+		a.Sealed = slices.Concat(tag, a.Sealed)
+		return s.untag(a).Sealed != nil
+	}
+	if !opens(s.accountTag(own), own) {
+		t.Fatal("the genuine account is refused")
+	}
+	for what, a := range map[string]store.Account{
+		"another MBUN":     {Key: own.Key, Sealed: own.Sealed, MBUNs: []string{"two"}},
+		"a moved boundary": {Key: own.Key, Sealed: []byte("sealedo"), MBUNs: []string{"wn"}},
+		"two parts as one": {Key: own.Key, Sealed: []byte("sealed\x00\x00\x00\x00own")},
+	} {
+		if opens(s.accountTag(own), a) {
+			t.Errorf("%s passes", what)
+		}
+	}
+
+	d := store.Document{Kind: "plain", Name: "a", Expires: time.Unix(7, 0), Value: []byte("value")}
+	tag := s.documentTag(d, 1)
+	recast := store.Account{Key: []byte(d.Kind), Sealed: []byte(d.Name), MBUNs: []string{string(tag[:generationSize]), "7", "value"}}
+	if opens(append([]byte{accountMark}, tag[generationSize:]...), recast) {
+		t.Error("a document passes for an account")
+	}
+}
+
+func TestWritingOneRecordForgetsNoOther(t *testing.T) {
+	r := newRig(t)
+	s := r.open(r.options)
+	old := r.write(s, witnessed, "a", "old")
+	r.write(s, witnessed, "a", "new")
+	r.write(s, witnessed, "b", "of the same kind")
+	r.write(s, alsoWitnessed, "a", "of another kind")
+	r.plant(old)
+	r.is(second(witnessed.Get(t.Context(), s, "a")), ErrRolledBack)
+}
+
+func TestAWitnessThatCouldNotBeSavedIsSavedLaterAndNotLowered(t *testing.T) {
+	r := newRig(t)
+	s := r.open(r.options)
+	old := r.write(s, witnessed, "a", "old")
+	dir := filepath.Dir(r.options.Witness)
+	r.must(os.Rename(dir, dir+".away"))
+	// The read that comes back with the old record is the first thing to happen once the directory is there again.
+	s.Backend = &overtaken{r.raw, func() {
+		r.write(s, witnessed, "a", "new")
+		r.must(os.Rename(dir+".away", dir))
+	}}
+	r.must(second(witnessed.Get(t.Context(), s, "a")))
+	r.plant(old)
+	r.is(second(witnessed.Get(t.Context(), r.open(r.options), "a")), ErrRolledBack)
 }
