@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"os"
+	"path"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -90,5 +92,25 @@ func TestOperatorsAndProgramsAreAudited(t *testing.T) {
 		if err := db.Commit(t.Context(), &store.Change{Documents: []store.Document{d}}); err == nil || !strings.Contains(err.Error(), "no audit entry") {
 			t.Errorf("%s: %v", d.Kind, err)
 		}
+	}
+}
+
+// A writer of the database can forge a kind that is Unauthenticated, and put back an earlier record of one that is not
+// Witnessed. Before changing either list, see that this gives no certificate and no role.
+func TestWhichKindsAreUnauthenticatedOrWitnessed(t *testing.T) {
+	var unauthenticated, witnessed []string
+	for _, k := range store.Kinds() {
+		if k.Unauthenticated {
+			unauthenticated = append(unauthenticated, path.Join(k.Name, k.Only))
+		}
+		if k.Witnessed {
+			witnessed = append(witnessed, path.Join(k.Name, k.Only))
+		}
+	}
+	if want := []string{"audit/head", "audit-marks", "fence", "guard", "probe", "quota-place", "ticket"}; !slices.Equal(unauthenticated, want) {
+		t.Errorf("unauthenticated: got %q, want %q", unauthenticated, want)
+	}
+	if want := []string{"access/roster", "program"}; !slices.Equal(witnessed, want) {
+		t.Errorf("witnessed: got %q, want %q", witnessed, want)
 	}
 }

@@ -62,6 +62,30 @@ func TestRSAServesATokenThatHidesECDH(t *testing.T) {
 	}
 }
 
+func TestHPKEEnvelopeOpensOnlyInItsPlaceAndWithItsLabel(t *testing.T) {
+	token, id := softhsmtest.Open(t), []byte("id")
+	key, err := Generate(token, "k", HPKE, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+		pub, err := token.GenerateKey(id, "k", alg, usage)
+		return id, pub, err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	sealed, err := key.Seal([]byte("here"), []byte("label"), []byte("text"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct{ place, label, want string }{{"here", "label", "text"}, {"there", "label", ""}, {"here", "other", ""}} {
+		e, err := Parse(bytes.Replace(sealed, []byte("label"), []byte(c.label), 1))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if text, err := key.Open([]byte(c.place), e); string(text) != c.want || (err == nil) != (c.want != "") {
+			t.Errorf("%+v: got %q, %v", c, text, err)
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add([]byte("\x01\x01k\x01a\x00\x01lciphertext"))
 	f.Add([]byte("\x02"))
