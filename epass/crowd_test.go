@@ -49,7 +49,7 @@ func (r *rig) crowd(t *testing.T, n, held, refused int, guess func(i int) *http.
 	return refusal, release
 }
 
-func TestACrowdAtOneNameKeepsOutNeitherOthersNorTheRecoveryCode(t *testing.T) {
+func TestFloodAtOneNameCannotKeepOutOthersOrTheRecoveryCode(t *testing.T) {
 	r := newRig(t)
 	r.nodes[1] = r.nodes[0]
 	alice, _ := r.register(t, "alice")
@@ -66,7 +66,7 @@ func TestACrowdAtOneNameKeepsOutNeitherOthersNorTheRecoveryCode(t *testing.T) {
 	r.want(t, "ok", first(alice.Recover(holderapi.ByCode, "")))
 }
 
-func TestOneAddressHasABoundedShareUnlessTheRateLimitIsOff(t *testing.T) {
+func TestFloodFromOneAddressCannotTakeEveryPlaceUnlessTheRateLimitIsOff(t *testing.T) {
 	for rate, held := range map[int]int{50: 64, 0: 100} {
 		var proxy config.Network
 		catest.Must(t, proxy.UnmarshalText([]byte("192.0.2.1")))

@@ -30,7 +30,7 @@ func changes(h epasstest.Holder, certificate []byte) []epasstest.Request {
 	return []epasstest.Request{first(h.Renew(certificate)), first(h.ChangePassword()), first(h.ChangeRecovery())}
 }
 
-func TestAMarkedAccountChangesOnlyWithItsCurrentKey(t *testing.T) {
+func TestCapturedProofCannotChangeAMarkedAccount(t *testing.T) {
 	r := newRig(t)
 	recovered := func(h epasstest.Holder, signs bool) epasstest.Holder {
 		request, h := h.Recover(holderapi.ByCode, "")
@@ -104,7 +104,7 @@ func TestAFirstReleaseLoginIsNotToldToRenewAMarkedAccount(t *testing.T) {
 	}
 }
 
-func TestAReplayedChangeChangesNothing(t *testing.T) {
+func TestCapturedRequestCannotChangeAnAccountTwice(t *testing.T) {
 	r := newRig(t)
 	h, a := r.register(t, "alice")
 
@@ -143,7 +143,7 @@ func (s tampered) Certificate(ctx context.Context, serial store.Serial) (store.C
 	return c, err
 }
 
-func TestARewrittenCertificateIsNotTakenForTheAccounts(t *testing.T) {
+func TestDatabaseWriterCannotSwapAnAccountsCertificate(t *testing.T) {
 	r := newRig(t)
 	h, a := r.register(t, "alice")
 	marked := epasstest.NewHolder("marked")
@@ -220,7 +220,7 @@ func TestACodeThatWasShownIsSpentEvenIfItWasOnceReplaced(t *testing.T) {
 	r.want(t, "wrong-recovery-code", h.Revoke(holderapi.ByCode))
 }
 
-func TestTheHoldersCodeRevokesAfterAThiefsReplacementsRecoveriesAndRenames(t *testing.T) {
+func TestPasswordThiefCannotStopTheHoldersCodeFromRevoking(t *testing.T) {
 	clock, advance := stoppedClock()
 	r := newRig(t, clock)
 	h, a := r.register(t, "alice")
@@ -265,7 +265,7 @@ func TestReplacedCodesMakeRoomWhenTheyLapse(t *testing.T) {
 	r.want(t, "ok", first(h.ChangeRecovery()))
 }
 
-func TestRenewalsAreCappedForADay(t *testing.T) {
+func TestPasswordThiefCannotRenewPastTheDailyCap(t *testing.T) {
 	clock, advance := stoppedClock()
 	r := newRig(t, clock, func(o *ca.Options) { o.Config.Epass.RenewalsPerDay, o.Config.Epass.RenewAfterPercent = 2, 0 })
 	h, a := r.register(t, "alice")

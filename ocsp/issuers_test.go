@@ -70,7 +70,7 @@ func (f fixture) askInPairs(subjects []subject) {
 	}
 }
 
-func TestAnAnswerVouchesOnlyForItsSignersIssuer(t *testing.T) {
+func TestNetworkCannotGetGoodFromAnotherIssuersResponder(t *testing.T) {
 	for _, mode := range []string{config.SignerDelegated, config.SignerCA, "status-only"} {
 		t.Run(mode, func(t *testing.T) {
 			token := softhsmtest.NewToken(t)

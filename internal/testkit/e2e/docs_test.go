@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"bytes"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -68,4 +70,32 @@ func TestCompromiseRunbook(t *testing.T) {
 	a.Run("verify", "--anchor", "new-root.pem", "new.pem")
 	expect(t, "MBUN", a.certificate("new.pem").Subject.CommonName, a.certificate("epass.pem").Subject.CommonName)
 	a.Run("audit", "verify")
+}
+
+func TestEveryCannotInTheThreatModelNamesATest(t *testing.T) {
+	t.Parallel()
+	var tests []byte
+	Must(t, filepath.WalkDir(Root(), func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && entry.Name() == "node_modules" {
+			return fs.SkipDir
+		} else if err == nil && strings.HasSuffix(path, "_test.go") {
+			var source []byte
+			source, err = os.ReadFile(path)
+			tests = append(tests, source...)
+		}
+		return err
+	}))
+	page, err := os.ReadFile(filepath.Join(Root(), "docs", "threats.md"))
+	Must(t, err)
+	tables := regexp.MustCompile(`\| Cannot \|.*\n.*\n((?:\|.*\n)+)`).FindAllStringSubmatch(string(page), -1)
+	if len(tables) == 0 {
+		t.Fatal("the page has no such table")
+	}
+	for _, table := range tables {
+		for row := range strings.Lines(table[1]) {
+			if name := regexp.MustCompile(`Test\w+Cannot\w+`).FindString(row); name == "" || !bytes.Contains(tests, []byte("\nfunc "+name+"(")) {
+				t.Errorf("no test for %s", row)
+			}
+		}
+	}
 }
