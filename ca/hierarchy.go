@@ -13,7 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/store"
 )
 
-var storedHierarchy = store.DeclareSingle[hierarchy](store.Kind{Name: "ca", Only: "hierarchy"})
+var storedHierarchy = store.DeclareSingle[hierarchy](store.Kind{Name: "ca", Only: "hierarchy", Witnessed: true})
 
 // The roles of our CAs. With a generation number they are also their names: root-1, issuing-2.
 const (

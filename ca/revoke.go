@@ -12,6 +12,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/revocation"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/blocklist"
+	"github.com/epassca/epassca/internal/store/dismissal"
 )
 
 // Reason is a CRLReason of RFC 5280, section 5.3.1.
@@ -91,6 +92,11 @@ func (a *Authority) Revoke(ctx context.Context, change *store.Change, c store.Ce
 
 	if revocation.Compromise(reason) {
 		if err := blocklist.Add(ctx, a.store, change, c, BuiltIn(c.Profile)); err != nil {
+			return false, err
+		}
+	}
+	if c.Profile == profileOperator && final(reason) {
+		if err := dismissal.Add(ctx, a.store, change, c.Serial); err != nil {
 			return false, err
 		}
 	}

@@ -21,6 +21,8 @@ type account struct {
 	key        []byte
 	version    uint64
 	parameters parameters
+	// fingerprint is that of the record that was opened.
+	fingerprint string
 
 	Format int `json:"format"`
 	// The verifiers are hashes of the proofs, so that even an opened account lets nobody in.
@@ -32,7 +34,7 @@ type account struct {
 	// LastRequest is the digest of the request that made the latest change, by which its repetition is known.
 	// That request held secrets which are stored nowhere, so its digest confirms no guess and names no ticket.
 	LastRequest []byte `json:"last_request"`
-	// SignedOnly is set, for good, once the account has seen a client that signs its changes.
+	// SignedOnly is set, and never cleared, once the account has seen a client that signs its changes.
 	SignedOnly bool `json:"signed_only,omitempty"`
 	// Changes counts the times that the account was saved.
 	Changes  uint64         `json:"changes,omitempty"`
@@ -135,7 +137,7 @@ func (r *repository) openAccount(keys *keySet, record store.Account) (*account, 
 	if err != nil {
 		return nil, err
 	}
-	a := &account{key: record.Key, version: record.Version, parameters: p}
+	a := &account{key: record.Key, version: record.Version, parameters: p, fingerprint: record.Fingerprint()}
 	if err := json.Unmarshal(plaintext, a); err != nil {
 		return nil, err
 	}

@@ -206,6 +206,9 @@ func (s *Service) save(ctx context.Context, session *session, change *store.Chan
 		return err
 	}
 	detail["mbun"] = session.epass().MBUN
+	if session.fingerprint != "" {
+		detail[audit.Replaces] = session.fingerprint
+	}
 	change.Accounts = []store.Account{record}
 	change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), action, detail))
 	return s.commitSealed(ctx, keys, change)

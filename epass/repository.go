@@ -34,7 +34,7 @@ func checkFormat(what string, version int) error {
 	return nil
 }
 
-var storedRepository = store.DeclareSingle[repositoryRecord](store.Kind{Name: "epass", Only: "repository"})
+var storedRepository = store.DeclareSingle[repositoryRecord](store.Kind{Name: "epass", Only: "repository", Witnessed: true})
 
 // repositoryRecord lists the repository's keys. The last one seals.
 type repositoryRecord struct {

@@ -36,6 +36,9 @@ const (
 	RosterName   = "roster"
 )
 
+// Replaces is the detail that holds the fingerprint of the account's record which an entry's change replaced.
+const Replaces = "replaces"
+
 type actorKey struct{}
 
 // WithActor returns a context whose changes are attributed to actor.

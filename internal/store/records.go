@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math/big"
 	"time"
+
+	"github.com/epassca/epassca/internal/audit"
 )
 
 // Times are kept to the second, in UTC.
@@ -144,6 +146,12 @@ type Account struct {
 	Version uint64
 	MBUNs   []string
 	Sealed  []byte
+}
+
+// Fingerprint tells this sealing of the account from every other. It is taken from the end of the ciphertext, so it is
+// the same with or without a tag, and says nothing of what is sealed.
+func (a Account) Fingerprint() string {
+	return audit.Digest(a.Sealed[max(len(a.Sealed)-32, 0):])[:16]
 }
 
 // AuditRecord is an audit entry as stored.

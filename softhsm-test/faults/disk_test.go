@@ -8,7 +8,10 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/bolt"
 )
 
 // limitFiles has the kernel refuse the daemon's writes past an offset, as a full disk refuses new blocks.
@@ -60,12 +63,28 @@ func TestFullDisk(t *testing.T) {
 	r.Run("audit", "verify")
 }
 
+// padStatusLog adds more changes of status than a start passes over without making a note of its place.
+func (r *rig) padStatusLog(cert *x509.Certificate) {
+	ctx := r.t.Context()
+	db, err := bolt.Open(ctx, r.file("epassca.db"), nil)
+	must(r.t, err)
+	defer db.Close()
+	var change store.Change
+	for n := range store.MaxPage {
+		c := store.Certificate{Status: store.Status{Serial: store.Serial(fmt.Sprint(n)), Issuer: "other"}, DER: cert.Raw}
+		change.Certificates, change.Statuses = append(change.Certificates, c), append(change.Statuses, c.Status)
+	}
+	change.Audit = []audit.Entry{{Action: "test.pad"}}
+	must(r.t, db.Commit(ctx, &change))
+}
+
 // A daemon that starts on a full disk cannot issue its listener's certificate, but status does not wait for that.
 func TestStartOnAFullDisk(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	cert := r.mustIssue()
 	r.Stop()
+	r.padStatusLog(cert)
 	start(t, r.Appliance, []string{"prlimit", "--fsize=8192:"})
 	r.awaitUnready("the database cannot be written")
 	expect(t, "OCSP", r.ocsp(cert, true), "good")

@@ -144,6 +144,9 @@ func (r *reconciler) account(ctx context.Context, index uint64, entry []byte) er
 	if digest, ok := e.Detail[audit.RosterDigest]; ok {
 		r.roster = digest
 	}
+	if e.Detail[audit.Replaces] != "" && strings.HasPrefix(e.Action, "account.") {
+		return r.checkReplaced(ctx, index, e)
+	}
 	switch e.Action {
 	case "cert.issue":
 		return r.issued(ctx, index, e)
@@ -151,6 +154,17 @@ func (r *reconciler) account(ctx context.Context, index uint64, entry []byte) er
 		return r.changed(ctx, index, e)
 	}
 	return nil
+}
+
+// checkReplaced reports an account whose record is one that e replaced. That record is genuine, so its tag holds.
+func (r *reconciler) checkReplaced(ctx context.Context, index uint64, e audit.Entry) error {
+	a, err := r.store.AccountByMBUN(ctx, e.Detail["mbun"])
+	if errors.Is(err, store.ErrNotFound) {
+		return nil // it has been erased
+	} else if err == nil && a.Fingerprint() == e.Detail[audit.Replaces] {
+		r.problemf("account-put-back", "the account of %.64s is as it was before entry %d changed it", e.Detail["mbun"], index)
+	}
+	return err
 }
 
 func (r *reconciler) strayCertificate(c store.Certificate) {

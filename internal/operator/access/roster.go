@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/dismissal"
 )
 
 // Role is a set of operations.
@@ -196,11 +197,17 @@ func (c Control) states(ctx context.Context, o *Operator, doomed map[store.Seria
 		if err != nil {
 			return nil, err
 		}
+		dismissed, err := dismissal.Has(ctx, c.Store, store.Serial(serial))
+		if err != nil {
+			return nil, err
+		}
 		issuerOut, err := c.issuerOut(ctx, stored.Issuer, doomed)
 		state := Active
 		switch {
 		case err != nil:
 			return nil, err
+		case dismissed:
+			all = revoked
 		case stored.Revoked() && ca.Reason(stored.Revocation.Reason) == ca.CertificateHold:
 			all = onHold
 		case stored.Revoked() || doomed[stored.Serial]:

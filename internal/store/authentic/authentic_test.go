@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -342,4 +343,17 @@ func TestAWitnessThatCouldNotBeSavedIsSavedLaterAndNotLowered(t *testing.T) {
 	r.must(second(witnessed.Get(t.Context(), s, "a")))
 	r.plant(old)
 	r.is(second(witnessed.Get(t.Context(), r.open(r.options), "a")), ErrRolledBack)
+}
+
+func TestTheWitnessBelongsToItsDirectorysOwner(t *testing.T) {
+	r, want := newRig(t), os.Geteuid()
+	if want == 0 { // only root can make a file for another
+		want = 12345
+		r.must(os.Chown(filepath.Dir(r.options.Witness), want, want))
+	}
+	r.open(r.options)
+	info, err := os.Stat(r.options.Witness)
+	if r.must(err); int(info.Sys().(*syscall.Stat_t).Uid) != want {
+		t.Errorf("its owner is not %d", want)
+	}
 }

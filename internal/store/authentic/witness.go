@@ -7,8 +7,10 @@ import (
 	"log/slog"
 	"maps"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/epassca/epassca/internal/base/atomicfile"
 	"github.com/epassca/epassca/internal/base/fault"
@@ -84,5 +86,14 @@ func (w *witness) save() error {
 	if err != nil {
 		return err
 	}
-	return atomicfile.Replace(w.path, append(data, '\n'), 0o600)
+	if err := atomicfile.Replace(w.path, append(data, '\n'), 0o600); err != nil || os.Geteuid() != 0 {
+		return err
+	}
+	// Root may run a command on a stopped appliance, whose daemon has to be able to read this afterwards.
+	dir, err := os.Stat(filepath.Dir(w.path))
+	if err != nil {
+		return err
+	}
+	owner := dir.Sys().(*syscall.Stat_t)
+	return os.Lchown(w.path, int(owner.Uid), int(owner.Gid))
 }

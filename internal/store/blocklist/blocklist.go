@@ -89,25 +89,27 @@ func Add(ctx context.Context, r store.Reader, change *store.Change, c store.Cert
 
 // CatchUp adds the blocks that the status log calls for and that are missing: the first release kept none for an
 // epass, and marked none as final. It notes its place after each full page, so it reads at most one page twice.
-func CatchUp(ctx context.Context, db store.Backend, final func(profile string) bool) (err error) {
-	for more := true; more && err == nil; {
-		err = store.Retry(func() (err error) {
-			more, err = catchUpPage(ctx, db, final)
-			return err
-		})
+func CatchUp(ctx context.Context, db store.Backend, final func(profile string) bool) error {
+	through, err := progress.Get(ctx, db)
+	for after := through.Record; err == nil; {
+		var log []store.Status
+		if log, err = db.StatusLog(ctx, after, store.MaxPage); err == nil {
+			err = store.Retry(func() error { return addMissing(ctx, db, log, final) })
+		}
+		if err != nil || len(log) < store.MaxPage {
+			break
+		}
+		// The note only saves work, so a full disk or another node's note does not stop the start.
+		after = log[len(log)-1].Seq
+		note := store.Change{Documents: []store.Document{through.With(after)}}
+		if db.Commit(ctx, &note) == nil {
+			through.Document = note.Documents[0]
+		}
 	}
 	return err
 }
 
-func catchUpPage(ctx context.Context, db store.Backend, final func(profile string) bool) (more bool, err error) {
-	through, err := progress.Get(ctx, db)
-	if err != nil {
-		return false, err
-	}
-	log, err := db.StatusLog(ctx, through.Record, store.MaxPage)
-	if err != nil {
-		return false, err
-	}
+func addMissing(ctx context.Context, db store.Backend, log []store.Status, final func(profile string) bool) error {
 	var change store.Change
 	for _, s := range log {
 		if !revocation.Compromise(s.Revocation.Reason) {
@@ -118,14 +120,11 @@ func catchUpPage(ctx context.Context, db store.Backend, final func(profile strin
 			err = Add(ctx, db, &change, c, final(c.Profile))
 		}
 		if err != nil {
-			return false, err
+			return err
 		}
 	}
-	if more = len(log) == store.MaxPage; more {
-		change.Documents = append(change.Documents, through.With(log[len(log)-1].Seq))
-	}
 	if len(change.Documents) == 0 {
-		return false, nil
+		return nil
 	}
-	return more, db.Commit(ctx, &change)
+	return db.Commit(ctx, &change)
 }

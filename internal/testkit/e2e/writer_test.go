@@ -53,14 +53,22 @@ func rewrite(kind, name, old, replacement string) func(*bbolt.Tx) error {
 
 // keep saves a kind's documents, and returns the edit that puts them back.
 func (a *Appliance) keep(kind string) func(*bbolt.Tx) error {
+	return a.keepIn(func(tx *bbolt.Tx) *bbolt.Bucket { return table(tx, kind) })
+}
+
+func (a *Appliance) keepBucket(name string) func(*bbolt.Tx) error {
+	return a.keepIn(func(tx *bbolt.Tx) *bbolt.Bucket { return tx.Bucket([]byte(name)) })
+}
+
+func (a *Appliance) keepIn(bucket func(*bbolt.Tx) *bbolt.Bucket) func(*bbolt.Tx) error {
 	saved := map[string][]byte{}
 	a.tamper(func(tx *bbolt.Tx) error {
-		return table(tx, kind).ForEach(func(k, v []byte) error { saved[string(k)] = bytes.Clone(v); return nil })
+		return bucket(tx).ForEach(func(k, v []byte) error { saved[string(k)] = bytes.Clone(v); return nil })
 	})
 	a.Start()
 	return func(tx *bbolt.Tx) (err error) {
 		for k, v := range saved {
-			err = errors.Join(err, table(tx, kind).Put([]byte(k), v))
+			err = errors.Join(err, bucket(tx).Put([]byte(k), v))
 		}
 		return err
 	}
@@ -179,6 +187,32 @@ func TestDatabaseWriterCannotReplaceTheKeysOrTheSecret(t *testing.T) {
 		a.tamper(undo)
 		a.Start()
 	}
+	for kind, command := range map[string][]string{"ca": {"ca", "rollover", "root", "--no-links"}, "epass": {"repository", "rotate"}} {
+		before := a.keep(kind)
+		a.Run(command...)
+		after := a.keep(kind)
+		a.tamper(before)
+		a.refused(1, "an earlier one than this node has seen: the "+kind, "serve")
+		a.tamper(after)
+		a.Start()
+	}
+}
+
+func TestAuditReportsAnAccountThatWasPutBack(t *testing.T) {
+	t.Parallel()
+	a, h := NewAppliance(t).Start(), epasstest.NewHolder("maple")
+	a.addProgram()
+	a.enrol(h)
+	before := a.keepBucket("accounts")
+	change, changed := h.ChangePassword()
+	a.ask(change)
+	if a.ask(changed.Login()).MBUN == "" {
+		t.Fatal("the password was not changed")
+	}
+	a.Run("audit", "verify")
+	a.tamper(before)
+	a.says("is as it was before entry", "epassca audit verify")
+	a.Start().says("is as it was before entry", "epassca audit verify")
 }
 
 func TestDatabaseWriterCannotAddOrChangeAProgram(t *testing.T) {
@@ -212,6 +246,28 @@ func TestDatabaseWriterCannotGainARoleOrGetRoundTheQuorum(t *testing.T) {
 	a := newStaff(t, NewAppliance(t))
 	a.Start()
 	a.addAdministrators()
+
+	// A revoked key stays out when its earlier status is put back.
+	a.MustTool("openssl", "req", "-new", "-newkey", "ed25519", "-nodes", "-keyout", "lost.key", "-subj", "/CN=x", "-out", "lost.csr")
+	a.Run("operator", "add", "lost", "--role", "administrator", "--csr", "lost.csr", "--out", "lost.pem")
+	lost := []byte(store.SerialOf(a.certificate("lost.pem").SerialNumber))
+	var good, revoked []byte
+	swap := func(saved *[]byte, put []byte) {
+		a.tamper(func(tx *bbolt.Tx) error {
+			serials := tx.Bucket([]byte("serials"))
+			if *saved = bytes.Clone(serials.Get(lost)); put == nil {
+				return nil
+			}
+			return serials.Put(lost, put)
+		})
+		a.Start()
+	}
+	swap(&good, nil)
+	a.Run("cert", "revoke", "lost.pem", "--reason", "superseded")
+	swap(&revoked, good)
+	a.refused(1, "is revoked", a.as("lost", "operator", "whoami")...)
+	swap(&good, revoked)
+
 	noQuorum := a.keep("access")
 	a.Run("operator", "quorum", "2", "--no-spare")
 	genuine := a.keep("access")
