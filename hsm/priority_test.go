@@ -114,12 +114,12 @@ func TestACallThatArrivesInAFloodFindsAShortQueue(t *testing.T) {
 	for _, c := range []struct {
 		atOnce     int
 		cost, most time.Duration
-	}{{1, 75 * time.Millisecond, 4}, {8, 2 * time.Millisecond, 2}} {
+	}{{1, 75 * time.Millisecond, 300 * time.Millisecond}, {8, 2 * time.Millisecond, 4 * time.Millisecond}} {
 		simulate(t, 8, c.atOnce, c.cost, func(t *testing.T, m *model) {
 			go m.load(0, 64)
 			time.Sleep(100 * c.cost)
 			began := time.Now()
-			if err := m.call(nil); err != nil || time.Since(began) > c.most*c.cost {
+			if err := m.call(nil); err != nil || time.Since(began) > c.most {
 				t.Errorf("%d at once: %v after %v", c.atOnce, err, time.Since(began))
 			}
 		})
