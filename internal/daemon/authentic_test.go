@@ -54,7 +54,7 @@ func initialised(t *testing.T) ca.Options {
 func TestRestoreRefusesANewBackupWhoseAnchorWasRemoved(t *testing.T) {
 	ctx, o := t.Context(), initialised(t)
 	restore := func() error {
-		token, err := openToken(o.Config, nil, o.Log)
+		token, err := openToken(ctx, o.Config, nil, nil, o.Log)
 		catest.Must(t, err)
 		// The daemon that takes the backup was running before the writer came.
 		var data bytes.Buffer
