@@ -50,6 +50,7 @@ func callSigning[In any](ctx context.Context, a *app, op adminapi.Op[In, ca.Outc
 
 func rollIssuingCommand(a *app) *cobra.Command {
 	var out signedOutput
+	var in adminapi.IssuingRollover
 	cmd := &cobra.Command{
 		Use:   "issuing",
 		Short: "Make the next issuing CA",
@@ -59,16 +60,18 @@ until it expires. Under an outside root, this writes the request whose answer go
   epassca ca rollover issuing --ceremony request.json`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return callSigning(cmd.Context(), a, adminapi.CARollIssuing, adminapi.Signing{Ceremony: out.offline()}, out.file())
+			in.Ceremony = out.offline()
+			return callSigning(cmd.Context(), a, adminapi.CARollIssuing, in, out.file())
 		},
 	}
 	out.addFlags(cmd, "also write the new certificate, or the request for an outside root, to this `file`")
+	tokenKeyFlag(cmd, &in.TokenKey)
 	return cmd
 }
 
 func rollRootCommand(a *app) *cobra.Command {
 	var out signedOutput
-	var in ca.RootRollover
+	var in adminapi.RootRollover
 	var keyFile string
 	cmd := &cobra.Command{
 		Use:   "root",
@@ -91,6 +94,7 @@ accepts every certificate. With --key the new root is offline.`,
 	}
 	out.addFlags(cmd, "also write the new root's certificate to this `file`")
 	cmd.Flags().StringVar(&keyFile, "key", "", "the `file` from 'epassca ceremony keygen'")
+	tokenKeyFlag(cmd, &in.TokenKey)
 	cmd.Flags().BoolVar(&in.NoLinks, "no-links", false, "make no link certificates, because the present root is lost or compromised")
 	return cmd
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/operator/adminapi"
 	"github.com/epassca/epassca/internal/pki/ceremony"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/tokencheck"
 )
 
@@ -231,6 +232,7 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 	var root rootToken
 	var algorithm hsm.Algorithm
 	var c hsm.Config
+	var name string
 	cmd := &cobra.Command{
 		Use:     "keygen",
 		Short:   "Make the next root's key in the root's token",
@@ -240,6 +242,9 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 			if err := root.out.check(); err != nil {
 				return err
 			}
+			if name != "" && cmd.Flags().Changed("algorithm") {
+				return usagef("--token-key makes no key, so it takes no --algorithm")
+			}
 			var key ceremony.Key
 			var attributes []string
 			c.AcceptKey = func(_ []byte, _ string, more []string) error {
@@ -247,6 +252,14 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 				return nil
 			}
 			err := root.produce(cmd.Context(), a, c, func(token *hsm.Token) (_ []byte, err error) {
+				if name != "" {
+					k, err := namedkey.Find(token, namedkey.Root, name, c.Wrappable)
+					if err != nil {
+						return nil, err
+					}
+					key = ceremony.Key{ID: k.ID, Public: k.SPKI, History: k.History()}
+					return ceremony.Encode(key), nil
+				}
 				key, err = ceremony.GenerateKey(token, algorithm)
 				key.Attributes = strings.Join(attributes, " ")
 				return ceremony.Encode(key), err
@@ -261,12 +274,17 @@ func ceremonyKeygenCommand(a *app) *cobra.Command {
 				a.notef("%s", wrappableMeaning)
 			}
 			return a.report(key, func(p *page) {
-				p.linef("Made a key, with the fingerprint %s.", key.Fingerprint())
+				if name != "" {
+					p.linef("Found the key, with the fingerprint %s. The token says that %s.", key.Fingerprint(), key.History)
+				} else {
+					p.linef("Made a key, with the fingerprint %s.", key.Fingerprint())
+				}
 				p.linef("Bring %s to 'epassca ca rollover root --key'.", root.out.path)
 			})
 		},
 	}
 	root.addFlags(cmd, "the `file` for its public half")
+	tokenKeyFlag(cmd, &name)
 	wrappableFlag(cmd, &c.Wrappable)
 	cmd.Flags().Var(parsed(&algorithm, "algorithm", string(hsm.P384), hsm.ParseAlgorithm), "algorithm", "ecdsa-p256, ecdsa-p384, rsa-2048, rsa-3072 or rsa-4096")
 	return cmd

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/x509"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/daemon"
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
@@ -23,6 +25,7 @@ const examplePolicy = "2.999.1"
 func initCommand(a *app) *cobra.Command {
 	var o daemon.InitOptions
 	var rootToken, adopt string
+	var keys []string
 	var checkDatabase func() error
 	cmd := &cobra.Command{
 		Use:   "init",
@@ -43,7 +46,7 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 			if o.Dir, err = a.directory(); err != nil {
 				return err
 			}
-			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase(), readAdopted(&o, adopt, cmd.Flags().Changed("adopt"))); err != nil {
+			if err := cmp.Or(completeInit(&o, rootToken), checkDatabase(), readAdopted(&o, adopt, cmd.Flags().Changed("adopt")), readKeys(&o, keys)); err != nil {
 				return err
 			}
 			o.Prompt, o.Log = a.secretPrompt(cmd.Context()), a.warnings()
@@ -70,6 +73,7 @@ The password for --database comes from EPASSCA_DATABASE_PASSWORD, --database-pas
 	f.StringVar(&o.RootPINFile, "root-pin-file", "", "`file` that holds the root token's PIN")
 	f.BoolVar(&o.Subordinate, "subordinate", false, "make no root: write a request for an outside root, whose answer goes to 'epassca ca import'")
 	f.StringVar(&adopt, "adopt", "", "take over the existing CA in this `file`, which also holds any CAs above it; its key is in --root-token, or else in --token")
+	f.StringArrayVar(&keys, "key", nil, "take a key that is in the token, as `ROLE=KEY` with a label or a PKCS#11 URI; repeat for "+strings.Join(namedkey.Roles, ", "))
 	f.BoolVar(&o.NewRoot, "new-root", false, "make a new root even if --root-token already holds one")
 	f.StringSliceVar(&o.Policies, "policy-oid", nil, "certificate policy `OID`; repeat for several (with --softhsm, "+examplePolicy+" by default)")
 	f.Var(parsed(&o.BaseName, "name", "/O=epassca", canonicalName), "base-name", "what the names of the CAs and of every epass start with")

@@ -34,7 +34,8 @@ func rotateCommand(a *app) *cobra.Command {
 with it after this command ends, after a restart and after a loss of the token. While a rotation is unfinished,
 this command follows it and makes no further key.
 
-The old key stays in the token, since earlier backups need it, until --destroy-old.`,
+The old key stays in the token, since earlier backups need it, until --destroy-old. Even that leaves
+a key that you made yourself.`,
 		Example: `  epassca repository rotate --dir ca
   epassca repository rotate --dir ca --algorithm rsa-oaep
   epassca repository rotate --dir ca --destroy-old`,
@@ -43,9 +44,13 @@ The old key stays in the token, since earlier backups need it, until --destroy-o
 			if in.Algorithm = string(kind); in.DestroyOld && kind != "" {
 				return usagef("--destroy-old makes no key, so it takes no --algorithm")
 			}
-			status, err := call(cmd.Context(), a, adminapi.RepositoryRotate, in)
+			rotation, err := call(cmd.Context(), a, adminapi.RepositoryRotate, in)
 			if err != nil {
 				return err
+			}
+			status := rotation.RepositoryStatus
+			for _, warning := range rotation.Warnings {
+				a.notef("%s", warning)
 			}
 			if !in.DestroyOld {
 				a.notef("save the token again now: without the new key, no later backup can be restored")
@@ -66,6 +71,7 @@ The old key stays in the token, since earlier backups need it, until --destroy-o
 	f.Var(parsed(&kind, "algorithm", "", envelope.ParseKind), "algorithm", "hpke-p256 or rsa-oaep, in place of repository.algorithm")
 	f.BoolVar(&noWait, "no-wait", false, "return once the rotation has begun")
 	f.BoolVar(&in.DestroyOld, "destroy-old", false, "do not rotate: destroy the retired keys, and with them the accounts in earlier backups")
+	tokenKeyFlag(cmd, &in.TokenKey)
 	completeWith(cmd, "algorithm", repositoryAlgorithms)
 	return cmd
 }
@@ -115,6 +121,9 @@ func (a *app) reportRepository(s epass.RepositoryStatus) error {
 			p.linef("Run 'epassca repository rotate' to try them again. If they are damaged, remove them with 'epassca account erase' first.")
 		default:
 			p.linef("All accounts (%d) are sealed to the current key.", s.Accounts)
+		}
+		if slices.ContainsFunc(s.Keys, func(k epass.RepositoryKey) bool { return k.State == "released" }) {
+			p.linef("A released key is one that you made. It is no longer needed, and is yours to destroy with the token's tools.")
 		}
 		if slices.ContainsFunc(s.Keys, func(k epass.RepositoryKey) bool { return k.State == "retired" }) {
 			p.linef("Backups from before a key was retired need it. Once you keep none, run 'epassca repository rotate --destroy-old'.")

@@ -73,6 +73,7 @@ revoked since will be good again. Never run the restored appliance beside the or
 	f.StringVar(&o.TokenURI, "token", "", "PKCS#11 `URI` of the token, for an appliance that was not made with --softhsm")
 	f.StringVar(&o.PINFile, "pin-file", "", "`file` that holds the token's PIN, now and whenever the daemon starts")
 	f.StringArrayVar(&o.CRLs, "crl", nil, "a CRL published after the backup, or a directory of *.crl files; repeat the `path` for several")
+	f.StringVar(&o.SigningKey, "backup-signing-key", "", "label or PKCS#11 URI of the `key` that init was given as backup-signing, if any")
 	required(cmd, "from")
 	return cmd
 }

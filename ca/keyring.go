@@ -3,6 +3,7 @@ package ca
 import (
 	"crypto"
 	"crypto/rand"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -16,7 +17,7 @@ import (
 // keyring hands out one signer for each key.
 type keyring struct {
 	token, rootToken *hsm.Token
-	signers          sync.Map // key id → *tokenKey
+	signers          sync.Map // key id and public key → *tokenKey
 	// shared is set in a cluster, where another node may make a key that this token lacks.
 	shared bool
 }
@@ -35,7 +36,9 @@ func (k *keyring) signer(id []byte, pub crypto.PublicKey, offline bool) crypto.S
 	if token == nil {
 		return nil
 	}
-	key, _ := k.signers.LoadOrStore(string(id), &tokenKey{token: token, id: id, pub: pub, shared: k.shared})
+	// An operator's ids, unlike ours, may repeat: in the root's token and the daemon's, or over time.
+	spki, _ := x509.MarshalPKIXPublicKey(pub) // the token refuses a key that this fails for
+	key, _ := k.signers.LoadOrStore([2]string{string(id), string(spki)}, &tokenKey{token: token, id: id, pub: pub, shared: k.shared})
 	return key.(*tokenKey)
 }
 

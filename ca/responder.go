@@ -107,7 +107,10 @@ func (a *Authority) nextResponder(ctx context.Context, issuer *Issuer, generate 
 			return a.responderItem(ctx, issuer, issuer.record.ResponderKeyID, issuer.Responder.PublicKey)
 		}
 	}
-	id, pub, err := generate("ocsp-"+issuer.Name, a.cfg.CA.IssuingAlgorithm)
+	id, pub, err := a.namedResponder(ctx, issuer)
+	if id == nil && err == nil {
+		id, pub, err = generate("ocsp-"+issuer.Name, a.cfg.CA.IssuingAlgorithm)
+	}
 	if err != nil {
 		return item{}, err
 	}

@@ -14,6 +14,8 @@ import (
 	"github.com/epassca/epassca/internal/pki/agreement"
 	"github.com/epassca/epassca/internal/pki/ceremony"
 	"github.com/epassca/epassca/internal/pki/signing"
+	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 )
 
 // rolloverMargin is how long before an epass would be cut short the issuing CA is replaced.
@@ -60,7 +62,7 @@ func (a *Authority) rollIssuing(ctx context.Context, expectCeremony bool) (Outco
 	}
 	generation := a.view.Load().nextGeneration(roleIssuing)
 	name := issuerName(roleIssuing, generation)
-	id, pub, err := a.keys.generate(name, a.cfg.CA.IssuingAlgorithm)
+	id, pub, err := a.namedOr(ctx, roleIssuing, a.keys.generate)(name, a.cfg.CA.IssuingAlgorithm)
 	if err != nil {
 		return Outcome{}, err
 	}
@@ -165,7 +167,7 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	}
 	record := issuerRecord{Role: roleRoot, Generation: a.view.Load().nextGeneration(roleRoot), Offline: r.Key != nil}
 	var pub crypto.PublicKey
-	if record.KeyID, pub, err = a.nextRootKey(record.name(), r.Key); err != nil {
+	if record.KeyID, pub, err = a.nextRootKey(ctx, record.name(), r.Key); err != nil {
 		return Outcome{}, err
 	}
 	self, root, err := a.rootItem(record, pub)
@@ -203,6 +205,9 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 		if r.Key.Attributes != "" { // the purpose goes into the audit log
 			o.Purpose += fmt.Sprintf("; the new key has %.100q", r.Key.Attributes)
 		}
+		if r.Key.History != "" {
+			o.Purpose += fmt.Sprintf("; its file says %.600q", r.Key.History)
+		}
 		status, err := a.statusItems(ctx, root, draftCRLs)
 		if err != nil {
 			return Outcome{}, err
@@ -212,9 +217,9 @@ func (a *Authority) RollRoot(ctx context.Context, r RootRollover, draftCRLs CRLD
 	return a.place(ctx, o, notes...)
 }
 
-func (a *Authority) nextRootKey(name string, offline *ceremony.Key) (id []byte, pub crypto.PublicKey, err error) {
+func (a *Authority) nextRootKey(ctx context.Context, name string, offline *ceremony.Key) (id []byte, pub crypto.PublicKey, err error) {
 	if offline == nil {
-		return a.keys.generate(name, a.cfg.CA.RootAlgorithm)
+		return a.namedOr(ctx, roleRoot, a.keys.generate)(name, a.cfg.CA.RootAlgorithm)
 	}
 	if pub, err = x509.ParsePKIXPublicKey(offline.Public); err == nil {
 		_, err = signing.SchemeOf(pub)
@@ -226,11 +231,14 @@ func (a *Authority) nextRootKey(name string, offline *ceremony.Key) (id []byte, 
 		return nil, nil, fault.New(fault.Invalid, "bad-ceremony", "the key's file does not hold a key for a root").WithCause(err)
 	}
 	for _, i := range a.view.Load().issuers {
-		if bytes.Equal(i.Certificate.RawSubjectPublicKeyInfo, offline.Public) || bytes.Equal(i.record.KeyID, offline.ID) {
+		if bytes.Equal(i.Certificate.RawSubjectPublicKeyInfo, offline.Public) || (offline.History == "" && bytes.Equal(i.record.KeyID, offline.ID)) {
 			return nil, nil, fault.New(fault.Conflict, "bad-ceremony", "that is the key of %s already", i.Name).WithHint("make a new one with 'epassca ceremony keygen'")
 		}
 	}
-	return offline.ID, pub, nil
+	if offline.History == "" {
+		return offline.ID, pub, namedkey.Check(ctx, a.store, offline.Public, name)
+	}
+	return offline.ID, pub, namedkey.Reserve(ctx, store.Restrict(a.store), offline.ID, offline.Public, name)
 }
 
 // linkItem drafts from's certificate for to. It names our policies beside anyPolicy, which a partner may inhibit.

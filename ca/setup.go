@@ -38,7 +38,8 @@ func Setup(ctx context.Context, o Options, seed []byte) (*Authority, error) {
 	}
 	r := issuerRecord{Role: roleRoot, Generation: 1, Offline: o.RootToken != nil}
 	var pub crypto.PublicKey
-	if r.KeyID, pub, err = SetupKey(a.keys.tokenFor(r.Offline), seed, r.name(), o.Config.CA.RootAlgorithm, hsm.Sign); err != nil {
+	source := a.namedOr(ctx, roleRoot, setupKeys(a.keys.tokenFor(r.Offline), seed))
+	if r.KeyID, pub, err = source(r.name(), o.Config.CA.RootAlgorithm); err != nil {
 		return nil, err
 	}
 	rootItem, root, err := a.rootItem(r, pub)
@@ -54,7 +55,7 @@ func Setup(ctx context.Context, o Options, seed []byte) (*Authority, error) {
 // setupUnder makes the first issuing CA, together with the items before it, and then the responders.
 func (a *Authority) setupUnder(ctx context.Context, seed []byte, root *Issuer, before ...item) error {
 	generate := setupKeys(a.keys.token, seed)
-	id, pub, err := generate(issuerName(roleIssuing, 1), a.cfg.CA.IssuingAlgorithm)
+	id, pub, err := a.namedOr(ctx, roleIssuing, generate)(issuerName(roleIssuing, 1), a.cfg.CA.IssuingAlgorithm)
 	if err != nil {
 		return err
 	}

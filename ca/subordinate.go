@@ -19,6 +19,7 @@ import (
 	"github.com/epassca/epassca/internal/pki/signing"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/blocklist"
+	"github.com/epassca/epassca/internal/store/namedkey"
 )
 
 // An issuing CA under someone else's root: a request goes out and a certificate comes in.
@@ -70,11 +71,16 @@ func (a *Authority) awaitIssuing(ctx context.Context, generate keySource) (Outco
 		if err != nil {
 			return Outcome{}, err
 		}
-		if block, err := blocklist.Of(ctx, a.store, csr.PublicKey); err != nil || block.Serial == "" {
+		if block, err := blocklist.Of(ctx, a.store, csr.PublicKey); err != nil {
 			return out, err
+		} else if k := namedkey.From(ctx, roleIssuing); block.Serial == "" && k != nil && !bytes.Equal(k.SPKI, csr.RawSubjectPublicKeyInfo) {
+			return Outcome{}, fault.New(fault.Conflict, "request-waiting", "a request for %s is waiting already, with another key", name).
+				WithHint("import the answer to it first, with 'epassca ca import'")
+		} else if block.Serial == "" {
+			return out, nil
 		}
 	}
-	id, pub, err := generate(name, a.cfg.CA.IssuingAlgorithm)
+	id, pub, err := a.namedOr(ctx, roleIssuing, generate)(name, a.cfg.CA.IssuingAlgorithm)
 	if err != nil {
 		return Outcome{}, err
 	}

@@ -21,6 +21,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
@@ -51,6 +52,8 @@ type keyRecord struct {
 	// Retired is when the last account left the key.
 	Retired   time.Time `json:"retired,omitzero"`
 	Destroyed bool      `json:"destroyed,omitempty"`
+	// Named is set for a key that an operator made. It stays in the token, and Destroyed only means that it may go.
+	Named bool `json:"named,omitempty"`
 }
 
 // secretPlace cannot be mistaken for an account's key, which is longer.
@@ -67,10 +70,16 @@ func Setup(ctx context.Context, o Options, seed []byte) error {
 	} else if doc.Version != 0 {
 		return errors.New("the repository has been set up already") // a new key would lose every account
 	}
-	key, err := envelope.Generate(o.Token, keyName(1), o.Config.Repository.Algorithm,
-		func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
-			return ca.SetupKey(o.Token, seed, keyName(1), alg, usage)
-		})
+	var key *envelope.Key
+	named := namedkey.From(ctx, namedkey.Repository)
+	if named != nil {
+		key, err = envelope.Take(o.Token, keyName(1), named.ID, named.Public)
+	} else {
+		key, err = envelope.Generate(o.Token, keyName(1), o.Config.Repository.Algorithm,
+			func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+				return ca.SetupKey(o.Token, seed, keyName(1), alg, usage)
+			})
+	}
 	if err != nil {
 		return err
 	}
@@ -78,7 +87,7 @@ func Setup(ctx context.Context, o Options, seed []byte) error {
 	if err != nil {
 		return err
 	}
-	record := repositoryRecord{Format: format, Keys: []keyRecord{{KeyRecord: key.KeyRecord}}, Secret: secret}
+	record := repositoryRecord{Format: format, Keys: []keyRecord{{KeyRecord: key.KeyRecord, Named: named != nil}}, Secret: secret}
 	return o.Store.Write(ctx, &store.Edit{
 		Documents: []store.Document{doc.With(record)}, Audit: []audit.Entry{addKeyEntry(ctx, o.CA.Now(), key)},
 	})

@@ -1,6 +1,7 @@
 package epass
 
 import (
+	"bytes"
 	"context"
 	"crypto"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
@@ -58,7 +60,8 @@ type RepositoryStatus struct {
 type RepositoryKey struct {
 	Name      string `json:"name"`
 	Algorithm string `json:"algorithm"`
-	// State is "current", "leaving" while accounts may be under it, "retired" or "destroyed".
+	// State is "current", "leaving" while accounts may be under it, "retired" or "destroyed". An operator's own key
+	// is "released" instead of destroyed.
 	State   string    `json:"state"`
 	Retired time.Time `json:"retired,omitzero"`
 }
@@ -75,6 +78,8 @@ func (s *Service) Repository(ctx context.Context) (RepositoryStatus, error) {
 		switch {
 		case i == len(record.Keys)-1:
 			state = "current"
+		case k.Destroyed && k.Named:
+			state = "released"
 		case k.Destroyed:
 			state = "destroyed"
 		case !k.Retired.IsZero():
@@ -106,12 +111,12 @@ func (s *Service) Rotate(ctx context.Context, algorithm string) (err error) {
 		return err
 	}
 	keys, err := s.repo.current(ctx)
-	switch {
+	switch named := namedkey.From(ctx, namedkey.Repository); {
 	case err != nil:
 		return err
 	case !keys.rotating():
 		return s.addKey(ctx, keys, kind, r.Making, doc)
-	case algorithm != "" && kind != keys.sealing().Kind():
+	case algorithm != "" && kind != keys.sealing().Kind(), named != nil && !bytes.Equal(named.SPKI, keys.sealing().PublicKey):
 		return fault.New(fault.Conflict, "rotation-unfinished", "the rotation to %s has to finish first", keys.sealing().Name).
 			WithHint("see 'epassca repository status'")
 	case r.Stopped:
@@ -126,6 +131,13 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 		return err
 	}
 	token, name, id := s.repo.token, keyName(len(keys.Record.Keys)+1), holderapi.Random(16)
+	named := namedkey.From(ctx, namedkey.Repository)
+	if named != nil {
+		if err := named.Claim(ctx, s.store, s.ca.Now(), name); err != nil {
+			return err
+		}
+	}
+	// Whatever has id may be destroyed, here or by the next rotation. So it is never that of an operator's key.
 	claim := &store.Edit{Documents: []store.Document{doc.With(rotation{Format: format, Making: id})}, Unchanged: []store.Document{keys.Document}}
 	if err := s.store.Write(ctx, claim); err != nil {
 		return err
@@ -137,15 +149,20 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 			return err
 		}
 	}
-	key, err := envelope.Generate(token, name, kind, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
-		pub, err := token.GenerateKey(id, "epassca "+name, alg, usage)
-		return id, pub, err
-	})
+	var key *envelope.Key
+	if named != nil {
+		key, err = envelope.Take(token, name, named.ID, named.Public)
+	} else {
+		key, err = envelope.Generate(token, name, kind, func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+			pub, err := token.GenerateKey(id, "epassca "+name, alg, usage)
+			return id, pub, err
+		})
+	}
 	if err != nil {
 		return err
 	}
 	record := keys.Record
-	record.Keys = append(slices.Clone(record.Keys), keyRecord{KeyRecord: key.KeyRecord})
+	record.Keys = append(slices.Clone(record.Keys), keyRecord{KeyRecord: key.KeyRecord, Named: named != nil})
 	if record.Secret, err = key.Seal(secretPlace, nil, secret); err != nil {
 		return err
 	}
@@ -153,10 +170,10 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 		Documents: []store.Document{keys.With(record), doc.With(rotation{Format: format})},
 		Audit:     []audit.Entry{addKeyEntry(ctx, s.ca.Now(), key)},
 	})
-	if errors.Is(err, store.ErrStale) {
+	if errors.Is(err, store.ErrStale) && named == nil {
 		return errors.Join(err, token.DestroyKey(id))
 	} else if err != nil {
-		token.Release(id) // it is found again if the commit was applied after all
+		token.Release(key.ID) // it is found again if the commit was applied after all
 		return err
 	}
 	_, err = s.repo.current(ctx)
@@ -164,6 +181,7 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 }
 
 // DestroyRetiredKeys removes from the token the keys that neither an account nor the latest backup needs.
+// One that an operator made is only marked as released: it is theirs to destroy.
 func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
 	s.repo.arranging.Lock()
 	defer s.repo.arranging.Unlock()
@@ -185,11 +203,14 @@ func (s *Service) DestroyRetiredKeys(ctx context.Context) error {
 			continue
 		}
 		// A crash after this leaves a key listed as retired, and asking again mends that.
-		if err := s.repo.token.DestroyKey(k.ID); err != nil {
+		action := "repository.destroy-key"
+		if k.Named {
+			action = "repository.release-key"
+		} else if err := s.repo.token.DestroyKey(k.ID); err != nil {
 			return err
 		}
 		record.Keys[i].Destroyed = true
-		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), "repository.destroy-key", audit.Detail{"name": k.Name}))
+		change.Audit = append(change.Audit, audit.New(ctx, s.ca.Now(), action, audit.Detail{"name": k.Name}))
 	}
 	change.Documents = []store.Document{keys.With(record)}
 	return s.store.Write(context.WithoutCancel(ctx), change)

@@ -13,6 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/protocol/holderapi"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/testkit/catest"
 	"github.com/epassca/epassca/internal/testkit/epasstest"
 	"github.com/epassca/epassca/internal/token/envelope"
@@ -182,3 +183,21 @@ func TestRotationOutlastsFaults(t *testing.T) {
 }
 
 func second[A, B any](_ A, b B) B { return b }
+
+func TestUnfinishedRotationRefusesAnotherNamedKey(t *testing.T) {
+	r := newRig(t)
+	named := func(label string) context.Context {
+		_, err := r.Token.GenerateKey([]byte(label), label, hsm.P256, hsm.Derive)
+		catest.Must(t, err)
+		k, err := namedkey.Find(r.Token, namedkey.Repository, label, false)
+		catest.Must(t, err)
+		return namedkey.With(t.Context(), namedkey.Repository, k)
+	}
+	first := named("first")
+	catest.Must(t, r.Service.Rotate(first, ""))
+	catest.Must(t, r.Service.Rotate(first, ""))
+	if err := r.Service.Rotate(named("second"), ""); fault.Code(err) != "rotation-unfinished" {
+		t.Errorf("got %v", err)
+	}
+	r.wantKeys(t, "rotating: leaving current")
+}

@@ -24,6 +24,9 @@ type KeyInfo struct {
 	// Exposure names those of CKA_LOCAL, CKA_ALWAYS_SENSITIVE and CKA_NEVER_EXTRACTABLE that are not true. If there is
 	// none, the key has never been outside the token.
 	Exposure []string
+	// Only InspectKey sets these. Extra names the usages that were not asked for, and CKA_EXTRACTABLE unless it is false.
+	Public crypto.PublicKey
+	Extra  []string
 }
 
 // listingTime stands in for the time-out while a token goes through all its keys.
@@ -65,22 +68,26 @@ func isCode(err error, codes ...string) bool { return slices.Contains(codes, fau
 func (t *Token) signingKeys(pub crypto.PublicKey) ([]KeyInfo, error) {
 	keys, _, err := call(t, max(t.timeout, listingTime), func(s *session) (keys []KeyInfo, err error) {
 		err = s.eachSigningKey(pub, func(object pkcs11.ObjectHandle, id []byte) bool {
-			k := KeyInfo{ID: id, Label: string(s.value(object, pkcs11.CKA_LABEL))}
-			for _, f := range []flag{
-				{name: "CKA_LOCAL", attribute: pkcs11.CKA_LOCAL},
-				{name: "CKA_ALWAYS_SENSITIVE", attribute: pkcs11.CKA_ALWAYS_SENSITIVE},
-				{name: "CKA_NEVER_EXTRACTABLE", attribute: pkcs11.CKA_NEVER_EXTRACTABLE},
-			} {
-				if v := s.value(object, f.attribute); len(v) != 1 || v[0] == 0 {
-					k.Exposure = append(k.Exposure, f.name)
-				}
-			}
-			keys = append(keys, k)
+			keys = append(keys, s.describe(object, id))
 			return true
 		})
 		return keys, err
 	})
 	return keys, err
+}
+
+func (s *session) describe(object pkcs11.ObjectHandle, id []byte) KeyInfo {
+	k := KeyInfo{ID: id, Label: string(s.value(object, pkcs11.CKA_LABEL))}
+	for _, f := range []flag{
+		{name: "CKA_LOCAL", attribute: pkcs11.CKA_LOCAL},
+		{name: "CKA_ALWAYS_SENSITIVE", attribute: pkcs11.CKA_ALWAYS_SENSITIVE},
+		{name: "CKA_NEVER_EXTRACTABLE", attribute: pkcs11.CKA_NEVER_EXTRACTABLE},
+	} {
+		if v := s.value(object, f.attribute); len(v) != 1 || v[0] == 0 {
+			k.Exposure = append(k.Exposure, f.name)
+		}
+	}
+	return k
 }
 
 // value returns nil for an attribute that the token does not show.

@@ -46,6 +46,17 @@ type signer struct {
 // other half of pub. It signs SHA-256, SHA-384 and SHA-512 digests with ECDSA or RSA PKCS#1 v1.5,
 // and verifies each signature before it returns it.
 func (t *Token) Signer(id []byte, pub crypto.PublicKey) (crypto.Signer, error) {
+	k, sch, err := signingKey(id, pub)
+	if err == nil {
+		k, err = t.adopt(k)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &signer{token: t, key: k, scheme: sch}, nil
+}
+
+func signingKey(id []byte, pub crypto.PublicKey) (*key, scheme, error) {
 	k := &key{id: bytes.Clone(id), usage: Sign}
 	var sch scheme
 	if public, ok := pub.(*ecdsa.PublicKey); ok && supportedEC(public) {
@@ -53,7 +64,7 @@ func (t *Token) Signer(id []byte, pub crypto.PublicKey) (crypto.Signer, error) {
 	} else if public, ok := pub.(*rsa.PublicKey); ok && supportedRSA(public) {
 		k.public, sch = public, rsaScheme{public}
 	} else {
-		return nil, errKeyType
+		return nil, nil, errKeyType
 	}
 	k.prove = func(s *session, object pkcs11.ObjectHandle) error {
 		// Text that is no certificate, CRL or response, so that the signature is good for nothing.
@@ -68,11 +79,7 @@ func (t *Token) Signer(id []byte, pub crypto.PublicKey) (crypto.Signer, error) {
 		}
 		return nil
 	}
-	adopted, err := t.adopt(k)
-	if err != nil {
-		return nil, err
-	}
-	return &signer{token: t, key: adopted, scheme: sch}, nil
+	return k, sch, nil
 }
 
 func (s *signer) Public() crypto.PublicKey { return s.key.public }

@@ -46,7 +46,7 @@ func TestOnlyTheVeryFileOpens(t *testing.T) {
 	var b bytes.Buffer
 	catest.Must(t, s.Write(ctx, &b))
 	data := b.Bytes()
-	open := func(data []byte) (*File, error) { return Open(ctx, bytes.NewReader(data), s.Token) }
+	open := func(data []byte) (*File, error) { return Open(ctx, bytes.NewReader(data), s.Token, nil) }
 
 	f, err := open(data)
 	catest.Must(t, err)
@@ -81,7 +81,7 @@ func TestOnlyTheVeryFileOpens(t *testing.T) {
 	if _, err := open(append(bytes.Clone(data), '\n')); !errors.Is(err, ErrDamaged) {
 		t.Errorf("a longer file: %v", err)
 	}
-	if _, err := Open(ctx, bytes.NewReader(data), softhsmtest.Open(t)); !errors.Is(err, ErrWrongToken) {
+	if _, err := Open(ctx, bytes.NewReader(data), softhsmtest.Open(t), nil); !errors.Is(err, ErrWrongToken) {
 		t.Errorf("another token: %v", err)
 	}
 

@@ -64,7 +64,7 @@ func BenchmarkRoundTrip(b *testing.B) {
 	defer db.Close()
 	stage("backup", func() error { return s.Write(ctx, file) })
 	stage("restore", func() error {
-		f, err := Open(ctx, file, s.Token)
+		f, err := Open(ctx, file, s.Token, nil)
 		if err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/envelope"
 )
 
@@ -41,25 +42,47 @@ func signingID(id []byte) []byte {
 	return sum[:idSize]
 }
 
-// Setup makes the backups' two keys. That is done at init, so that the first copy of the token has them. Run again
-// with the same seed, it replaces what it left before.
+// signerID returns the id of the key that signs. One that the operator named comes from the configuration or the
+// command line, which neither a file nor a writer of the database can choose.
+func signerID(named, sealing []byte) []byte {
+	if len(named) > 0 {
+		return named
+	}
+	return signingID(sealing)
+}
+
+func (s Source) namedSigner() []byte {
+	id, _ := hex.DecodeString(s.Config.Token.BackupSigningKeyID) // the configuration has checked it
+	return id
+}
+
+// Setup makes those of the backups' two keys that the operator has not named. That is done at init, so that the first
+// copy of the token has them. Run again with the same seed, it replaces what it made before.
 func Setup(ctx context.Context, s Source, seed []byte) error {
 	sum := sha256.Sum256(slices.Concat([]byte("epassca backup key\x00"), seed))
 	id := sum[:idSize]
-	if err := errors.Join(s.Token.DestroyKey(id), s.Token.DestroyKey(signingID(id))); err != nil {
-		return err
-	}
-	key, err := envelope.Generate(s.Token, keyName, s.Config.Repository.Algorithm,
-		func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
-			pub, err := s.Token.GenerateKey(id, "epassca backup", alg, usage)
-			return id, pub, err
-		})
+	err := errors.Join(s.Token.DestroyKey(id), s.Token.DestroyKey(signingID(id)))
 	if err != nil {
 		return err
 	}
-	s.Token.Release(id)
-	if _, err := s.Token.GenerateKey(signingID(id), "epassca backup-signing", s.Config.CA.IssuingAlgorithm, hsm.Sign); err != nil {
+	var key *envelope.Key
+	if named := namedkey.From(ctx, namedkey.Backup); named != nil {
+		key, err = envelope.Take(s.Token, keyName, named.ID, named.Public)
+	} else {
+		key, err = envelope.Generate(s.Token, keyName, s.Config.Repository.Algorithm,
+			func(alg hsm.Algorithm, usage hsm.Usage) ([]byte, crypto.PublicKey, error) {
+				pub, err := s.Token.GenerateKey(id, "epassca backup", alg, usage)
+				return id, pub, err
+			})
+	}
+	if err != nil {
 		return err
+	}
+	s.Token.Release(key.ID)
+	if len(s.namedSigner()) == 0 {
+		if _, err := s.Token.GenerateKey(signingID(id), "epassca backup-signing", s.Config.CA.IssuingAlgorithm, hsm.Sign); err != nil {
+			return err
+		}
 	}
 	return s.Store.Write(ctx, &store.Edit{
 		Documents: []store.Document{storedKeys.New().With(keysRecord{recordFormat, key.KeyRecord})},
@@ -76,13 +99,17 @@ type keys struct {
 }
 
 // findKeys has the token prove both keys: a public half alone can be put there without the PIN.
-func findKeys(token *hsm.Token, r envelope.KeyRecord) (k keys, err error) {
+func findKeys(token *hsm.Token, r envelope.KeyRecord, namedSigner []byte) (k keys, err error) {
 	if k.sealing, err = r.Find(token); err != nil {
 		return k, err
 	}
-	pub, err := token.PublicKey(signingID(r.ID))
+	id := signerID(namedSigner, r.ID)
+	pub, err := token.PublicKey(id)
 	if err == nil {
-		k.signing, err = token.Signer(signingID(r.ID), pub)
+		k.signing, err = token.Signer(id, pub)
+	}
+	if errors.Is(err, hsm.ErrKeyNotFound) {
+		err = fault.As(err).WithHint("if init was given that key, name it: with --backup-signing-key for a restore, and otherwise as token.backup_signing_key_id")
 	}
 	if err != nil {
 		return k, fmt.Errorf("the key that signs backups: %w", err)
@@ -97,7 +124,7 @@ func (s Source) keys(ctx context.Context) (keys, error) {
 	} else if row.Record.Format != recordFormat {
 		return keys{}, fault.New(fault.Conflict, "no-backup-key", "the database names no backup key that this epassca can use")
 	}
-	return findKeys(s.Token, row.Record.Key)
+	return findKeys(s.Token, row.Record.Key, s.namedSigner())
 }
 
 // Lend calls use with the backups' keys, and then lets them go. They are the only keys that are never replaced and
@@ -107,7 +134,7 @@ func (s Source) Lend(ctx context.Context, use func(sealing *envelope.Key, signin
 	if err != nil {
 		return err
 	}
-	defer s.Token.Release(signingID(k.sealing.ID))
+	defer s.Token.Release(signerID(s.namedSigner(), k.sealing.ID))
 	defer s.Token.Release(k.sealing.ID)
 	return use(k.sealing, k.signing)
 }

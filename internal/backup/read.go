@@ -31,7 +31,8 @@ var (
 			WithHint("give the file that 'epassca backup' wrote, byte for byte")
 	ErrDamaged = fault.New(fault.Invalid, "backup-damaged", "the backup is cut short, damaged or altered").
 			WithHint("use another copy of it, or an earlier backup")
-	ErrForged     = fault.New(fault.Denied, "backup-forged", "the backup was not signed by this token's backup key")
+	ErrForged = fault.New(fault.Denied, "backup-forged", "the backup was not signed by this token's backup key").
+			WithHint("give --backup-signing-key only if init was given that key, and then name the same one")
 	ErrWrongToken = fault.New(fault.NotFound, "wrong-token", "the token does not hold the key that this backup is sealed to").
 			WithHint("use the token of the appliance that made the backup, or a copy of it")
 )
@@ -44,9 +45,10 @@ type File struct {
 	// Tagged is unset for a backup from before records were authenticated.
 	Tagged bool
 
-	data  io.ReaderAt
-	token *hsm.Token
-	keys  keys
+	data   io.ReaderAt
+	token  *hsm.Token
+	keys   keys
+	signer []byte
 }
 
 func whole(data io.ReaderAt) io.Reader { return io.NewSectionReader(data, 0, 1<<62) }
@@ -64,11 +66,12 @@ func Recognise(data io.ReaderAt) error {
 }
 
 // Open reads all of a backup and checks its signature. No record is decoded before that.
-func Open(ctx context.Context, data io.ReaderAt, token *hsm.Token) (*File, error) {
+// signer is the id of the signing key if the operator named that at init, and otherwise nil.
+func Open(ctx context.Context, data io.ReaderAt, token *hsm.Token, signer []byte) (*File, error) {
 	if err := Recognise(data); err != nil {
 		return nil, err
 	}
-	f := &File{data: data, token: token}
+	f := &File{data: data, token: token, signer: signer}
 	var header, counts frame
 	var err error
 	if f.SHA256, err = f.read(ctx, false, nil); err != nil {
@@ -170,7 +173,7 @@ func (i identity) Unwrap(stanzas []*age.Stanza) ([]byte, error) {
 	if r.PublicKey, err = x509.MarshalPKIXPublicKey(pub); err != nil {
 		return nil, err
 	}
-	if i.file.keys, err = findKeys(i.file.token, r); err != nil {
+	if i.file.keys, err = findKeys(i.file.token, r, i.file.signer); err != nil {
 		return nil, err
 	}
 	return i.file.keys.sealing.Open(filePlace, e)

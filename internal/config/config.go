@@ -4,6 +4,7 @@ package config
 import (
 	"cmp"
 	"crypto/x509"
+	"encoding/hex"
 	"errors"
 	"io/fs"
 	"log/slog"
@@ -52,6 +53,9 @@ type Token struct {
 	ProbeInterval period.Period `toml:"probe_interval"`
 	// WrappableKeys is here, and not among the records, so that a writer of the database cannot turn it on.
 	WrappableKeys bool `toml:"wrappable_keys"`
+	// BackupSigningKeyID is in hexadecimal, and set if the operator named that key. The records are believed on that
+	// key's word, so they cannot be what names it.
+	BackupSigningKeyID string `toml:"backup_signing_key_id"`
 }
 
 // Public is the plain HTTP listener.
@@ -200,12 +204,14 @@ func (c *Config) Path(path string) string {
 
 func (c *Config) check() error {
 	_, uriErr := hsm.ParseURI(c.Token.URI)
+	_, signerErr := hex.DecodeString(c.Token.BackupSigningKeyID)
 	_, rootErr := hsm.ParseAlgorithm(string(c.CA.RootAlgorithm))
 	_, issuingErr := hsm.ParseAlgorithm(string(c.CA.IssuingAlgorithm))
 	return cmp.Or(
 		tomlfile.Rule("token.uri", c.Token.URI != "", "is required"),
 		tomlfile.Key("token.uri", uriErr),
 		tomlfile.Rule("token.max_sessions", c.Token.MaxSessions >= 0 && c.Token.MaxSessions <= 256, "must be from 0 to 256"),
+		tomlfile.Rule("token.backup_signing_key_id", signerErr == nil, "must be in hexadecimal"),
 		c.Database.check(),
 		tomlfile.Rule("public.url", c.Public.URL.Scheme == "http",
 			"must be an http:// URL, because clients cannot check TLS before they can check status"),

@@ -19,6 +19,7 @@ type Choices struct {
 	TokenURI, SoftHSMDir, PINFile   string
 	TokenTimeout                    period.Period
 	WrappableKeys                   bool
+	BackupSigningKeyID              string
 	PublicURL, EpassURL             URL
 	BaseName                        string
 	Policies                        []string

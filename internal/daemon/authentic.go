@@ -21,7 +21,7 @@ const reviewInterval = 2 * time.Second
 // be given this one. mayAdopt is authentic.Options.MayAdopt.
 func authenticate(ctx context.Context, o ca.Options, mayAdopt bool) (db *authentic.Store, err error) {
 	progress := progressLog(o.Config)
-	source := backup.Source{Store: store.Restrict(o.Store), Token: o.Token}
+	source := backup.Source{Config: o.Config, Store: store.Restrict(o.Store), Token: o.Token}
 	err = source.Lend(ctx, func(sealing *envelope.Key, signing crypto.Signer) (err error) {
 		db, err = authentic.Open(ctx, o.Store, authentic.Options{
 			Sealing: sealing, Signing: signing, Witness: o.Config.Path(authentic.WitnessFile), MayAdopt: mayAdopt, Log: o.Log,

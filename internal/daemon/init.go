@@ -55,7 +55,9 @@ type InitOptions struct {
 	Adopt []*x509.Certificate
 	// NewRoot makes a root even if RootToken has one.
 	NewRoot bool
-	Prompt  Prompt
+	// Keys names, by role, keys that are in the tokens already.
+	Keys   map[string]string
+	Prompt Prompt
 	// Log hears warnings. Nil discards.
 	Log *slog.Logger
 }
@@ -84,6 +86,9 @@ func Init(ctx context.Context, o InitOptions) (_ *config.Config, err error) {
 	}
 	options, err := o.openParts(ctx, cfg, seed, &opened)
 	if err != nil {
+		return nil, err
+	}
+	if ctx, err = o.nameKeys(ctx, options); err != nil {
 		return nil, err
 	}
 	setup, err := o.plan(ctx, options, seed)

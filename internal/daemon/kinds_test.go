@@ -74,7 +74,7 @@ func TestEveryKindThroughABackup(t *testing.T) {
 	}
 	var data bytes.Buffer
 	catest.Must(t, source.Write(ctx, &data))
-	file, err := backup.Open(ctx, bytes.NewReader(data.Bytes()), f.Token)
+	file, err := backup.Open(ctx, bytes.NewReader(data.Bytes()), f.Token, nil)
 	catest.Must(t, err)
 	restored := newFile(t)
 	catest.Must(t, restored.Import(ctx, file.Records(ctx)))

@@ -23,6 +23,7 @@ import (
 	"github.com/epassca/epassca/internal/config"
 	"github.com/epassca/epassca/internal/operator/access"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 )
 
 // RestoreOptions describe a restore.
@@ -32,6 +33,8 @@ type RestoreOptions struct {
 	// there. It cannot come from the backup, since loading a module runs its code before anything is verified.
 	TokenURI, SoftHSMFrom string
 	PINFile               string
+	// SigningKey names the key that signed the backup, if init was given it. The file cannot be trusted to say.
+	SigningKey string
 	// Database names an empty PostgreSQL database. Without a URL the records go to a file in Dir, wherever they were.
 	Database config.Database
 	// CRLs are files and directories of CRLs that were published after the backup.
@@ -74,7 +77,13 @@ func Restore(ctx context.Context, o RestoreOptions) (result Restored, err error)
 	if err != nil {
 		return result, err
 	}
-	file, err := backup.Open(ctx, data, token)
+	signer := new(namedkey.Key)
+	if o.SigningKey != "" {
+		if signer, err = namedkey.Find(token, namedkey.BackupSigning, o.SigningKey, true); err != nil {
+			return result, err
+		}
+	}
+	file, err := backup.Open(ctx, data, token, signer.ID)
 	if err != nil {
 		return result, fmt.Errorf("%s: %w", o.From, err)
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/blocklist"
+	"github.com/epassca/epassca/internal/store/namedkey"
 )
 
 var storedKey = store.DeclareSingle[keyRecord](store.Kind{Name: "audit", Only: "key"})
@@ -26,9 +27,12 @@ type keyRecord struct {
 }
 
 // Setup makes a new appliance's audit key and, unless it still waits for an outside root, its first checkpoint.
-func (s *Sealer) Setup(ctx context.Context, seed []byte) error {
-	id, pub, err := ca.SetupKey(s.Token, seed, "audit", s.Algorithm, hsm.Sign)
-	if err != nil {
+func (s *Sealer) Setup(ctx context.Context, seed []byte) (err error) {
+	var id []byte
+	var pub crypto.PublicKey
+	if k := namedkey.From(ctx, namedkey.Audit); k != nil {
+		id, pub = k.ID, k.Public
+	} else if id, pub, err = ca.SetupKey(s.Token, seed, "audit", s.Algorithm, hsm.Sign); err != nil {
 		return err
 	}
 	if err := s.adoptKey(ctx, storedKey.New(), id, pub); err != nil {

@@ -14,19 +14,16 @@ import (
 	"github.com/epassca/epassca/internal/pki/dn"
 	"github.com/epassca/epassca/internal/pki/pkifile"
 	"github.com/epassca/epassca/internal/store"
+	"github.com/epassca/epassca/internal/store/namedkey"
 )
 
 // The operations on the CA's own keys.
 var (
 	CAList = define("ca/list", everyoneReads, noApproval, func(_ context.Context, b *Backend, _ None) (CAs, error) { return CAs{listCAs(b)}, nil })
 
-	CARollIssuing = define("ca/rollover-issuing", administrators, rollIssuingRule, func(ctx context.Context, b *Backend, in Signing) (ca.Outcome, error) {
-		return b.CA.RollIssuing(ctx, in.Ceremony)
-	})
-	CARollRoot = define("ca/rollover-root", administrators, rollRootRule, func(ctx context.Context, b *Backend, in ca.RootRollover) (ca.Outcome, error) {
-		return b.CA.RollRoot(ctx, in, b.CRLs.Drafts)
-	})
-	CAImport = define("ca/import", administrators, caImportRule, func(ctx context.Context, b *Backend, in Import) (ca.Outcome, error) {
+	CARollIssuing = define("ca/rollover-issuing", administrators, rollIssuingRule, rollIssuing)
+	CARollRoot    = define("ca/rollover-root", administrators, rollRootRule, rollRoot)
+	CAImport      = define("ca/import", administrators, caImportRule, func(ctx context.Context, b *Backend, in Import) (ca.Outcome, error) {
 		certs, err := in.parse()
 		if err != nil {
 			return ca.Outcome{}, err
@@ -58,6 +55,18 @@ type CAs struct {
 type Signing struct {
 	CA       string `json:"ca,omitempty"`
 	Ceremony bool   `json:"ceremony,omitempty"`
+}
+
+// IssuingRollover asks for the next issuing CA. TokenKey, if set, is the label or URI of its key.
+type IssuingRollover struct {
+	Signing
+	TokenKey string `json:"token_key,omitempty"`
+}
+
+// RootRollover asks for the next root. TokenKey, if set, is the label or URI of its key in the daemon's token.
+type RootRollover struct {
+	ca.RootRollover
+	TokenKey string `json:"token_key,omitempty"`
 }
 
 // Import brings certificates from outside, in PEM.
@@ -98,20 +107,34 @@ type CeremonyID struct {
 	ID string `json:"id"`
 }
 
-func rollIssuingRule(v *visit, in Signing) (sensitivity, error) {
-	return v.unlessStranded(saying("Make the next issuing CA, which will sign all new certificates.%s", byCeremony(in.Ceremony)))
+func rollIssuingRule(v *visit, in IssuingRollover) (sensitivity, error) {
+	heading := "Make the next issuing CA, which will sign all new certificates." + byCeremony(in.Ceremony)
+	if in.TokenKey != "" {
+		return v.naming(namedkey.Issuing, in.TokenKey, heading)
+	}
+	return v.unlessStranded(saying("%s", heading))
 }
 
-func rollRootRule(v *visit, in ca.RootRollover) (sensitivity, error) {
+func rollRootRule(v *visit, in RootRollover) (sensitivity, error) {
 	links := "linked both ways with the present one"
 	if in.NoLinks {
 		links = "with NO links to the present one"
 	}
-	if in.Key == nil {
+	switch {
+	case in.TokenKey != "" && in.Key != nil:
+		return sensitivity{}, fault.New(fault.Invalid, "bad-request", "the next root's key is either offline or in the daemon's token").
+			WithHint("give only one of --key and --token-key")
+	case in.TokenKey != "":
+		return v.naming(namedkey.Root, in.TokenKey, fmt.Sprintf("Make the next root, %s.", links))
+	case in.Key == nil:
 		return v.unlessStranded(saying("Make the next root, %s. Its key is made in the daemon's token.", links))
 	}
+	history := ""
+	if in.Key.History != "" {
+		history = fmt.Sprintf(" It was in its token already, and its file says %.600q.", in.Key.History)
+	}
 	// The caller chose this key, so the quorum is never waived.
-	return saying("Make the next root, %s. Its key is offline, with the fingerprint %s.%s", links, in.Key.Fingerprint(), byCeremony(in.Ceremony)), nil
+	return saying("Make the next root, %s. Its key is offline, with the fingerprint %s.%s%s", links, in.Key.Fingerprint(), history, byCeremony(in.Ceremony)), nil
 }
 
 func caImportRule(v *visit, in Import) (sensitivity, error) {

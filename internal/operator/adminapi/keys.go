@@ -11,6 +11,7 @@ import (
 	"github.com/epassca/epassca/internal/backup"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/pki/signing"
+	"github.com/epassca/epassca/internal/store/namedkey"
 	"github.com/epassca/epassca/internal/token/tokencheck"
 )
 
@@ -34,16 +35,29 @@ func backupCreate(ctx context.Context, b *Backend, _ None, w io.Writer) error {
 type RotateRequest struct {
 	Algorithm  string `json:"algorithm,omitempty"`
 	DestroyOld bool   `json:"destroy_old,omitempty"`
+	// TokenKey, if set, is the label or URI of the next key.
+	TokenKey string `json:"token_key,omitempty"`
 }
 
-func rotateRule(_ *visit, in RotateRequest) (sensitivity, error) {
-	if !in.DestroyOld {
+// Rotation is the repository's status, with any warnings about the key that was named.
+type Rotation struct {
+	epass.RepositoryStatus
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+func rotateRule(v *visit, in RotateRequest) (sensitivity, error) {
+	switch {
+	case in.TokenKey != "" && (in.DestroyOld || in.Algorithm != ""):
+		return sensitivity{}, fault.New(fault.Invalid, "bad-request", "--token-key goes with neither --algorithm nor --destroy-old")
+	case in.TokenKey != "":
+		return v.naming(namedkey.Repository, in.TokenKey, "Rotate the repository. Whoever has its next key and the database can open every account.")
+	case !in.DestroyOld:
 		return sensitivity{}, nil
 	}
 	return saying("Destroy the retired repository keys. Backups from before the last rotation then open only with a saved copy of the token."), nil
 }
 
-func repositoryRotate(ctx context.Context, b *Backend, in RotateRequest) (out epass.RepositoryStatus, err error) {
+func repositoryRotate(ctx context.Context, b *Backend, in RotateRequest) (out Rotation, err error) {
 	switch {
 	case in.DestroyOld && in.Algorithm != "":
 		err = fault.New(fault.Invalid, "bad-request", "destroy_old makes no key, so it takes no algorithm")
@@ -55,7 +69,9 @@ func repositoryRotate(ctx context.Context, b *Backend, in RotateRequest) (out ep
 	if err != nil {
 		return out, err
 	}
-	return b.Epass.Repository(ctx)
+	out.Warnings = keyWarnings(ctx, namedkey.Repository)
+	out.RepositoryStatus, err = b.Epass.Repository(ctx)
+	return out, err
 }
 
 func repositoryStatus(ctx context.Context, b *Backend, _ None) (epass.RepositoryStatus, error) {

@@ -52,6 +52,8 @@ type Key struct {
 	Public []byte `json:"public"`
 	// Attributes names what a new key can do beyond signing: usages that its token forces, or being wrapped.
 	Attributes string `json:"attributes,omitempty"`
+	// History is set for a key that was in its token already. It is what the token said of it.
+	History string `json:"history,omitempty"`
 }
 
 // Result holds a signature for each item of a request.

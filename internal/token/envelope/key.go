@@ -73,13 +73,26 @@ type scheme interface {
 // Generate has generate make a key pair in the token, and returns it with the best algorithm of the kind that the
 // token allows. A key that proves useless is destroyed.
 func Generate(token *hsm.Token, name string, kind Kind, generate func(hsm.Algorithm, hsm.Usage) ([]byte, crypto.PublicKey, error)) (*Key, error) {
-	alg, usage, algorithms := hsm.P256, hsm.Derive, []string{algorithmHPKE}
+	alg, usage := hsm.P256, hsm.Derive
 	if kind == RSAOAEP {
-		alg, usage, algorithms = hsm.RSA3072, hsm.Decrypt, []string{algorithmOAEPSHA256, algorithmOAEPSHA1}
+		alg, usage = hsm.RSA3072, hsm.Decrypt
 	}
 	id, pub, err := generate(alg, usage)
 	if err != nil {
 		return nil, advise(kind, err)
+	}
+	key, err := Take(token, name, id, pub)
+	if err != nil {
+		return nil, errors.Join(advise(kind, err), token.DestroyKey(id))
+	}
+	return key, nil
+}
+
+// Take proves a key that is in the token, and returns it with the best algorithm that the token allows for it.
+func Take(token *hsm.Token, name string, id []byte, pub crypto.PublicKey) (_ *Key, err error) {
+	algorithms := []string{algorithmHPKE}
+	if _, ok := pub.(*rsa.PublicKey); ok {
+		algorithms = []string{algorithmOAEPSHA256, algorithmOAEPSHA1}
 	}
 	r := KeyRecord{Name: name, ID: id}
 	if r.PublicKey, err = x509.MarshalPKIXPublicKey(pub); err != nil {
@@ -93,7 +106,7 @@ func Generate(token *hsm.Token, name string, kind Kind, generate func(hsm.Algori
 			break
 		}
 	}
-	return nil, errors.Join(advise(kind, err), token.DestroyKey(id))
+	return nil, err
 }
 
 const codeRefused = "token-refused"
