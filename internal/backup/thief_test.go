@@ -21,7 +21,7 @@ func TestBackupThiefCannotReadIt(t *testing.T) {
 	var b bytes.Buffer
 	catest.Must(t, s.Write(ctx, &b))
 	data := b.Bytes()
-	f, err := Open(ctx, bytes.NewReader(data), s.Token)
+	f, err := Open(ctx, bytes.NewReader(data), s.Token, nil)
 	catest.Must(t, err)
 	for _, known := range []string{text, f.Config[:40], "backup.add-key"} {
 		if bytes.Contains(data, []byte(known)) {
@@ -30,7 +30,7 @@ func TestBackupThiefCannotReadIt(t *testing.T) {
 	}
 
 	// The thief's appliance has the same seed, and so keys with the very ids that the file names.
-	if _, err := Open(ctx, bytes.NewReader(data), newSource(t, func(store.Backend) {}).Token); !errors.Is(err, ErrDamaged) {
+	if _, err := Open(ctx, bytes.NewReader(data), newSource(t, func(store.Backend) {}).Token, nil); !errors.Is(err, ErrDamaged) {
 		t.Errorf("another token: %v", err)
 	}
 
@@ -70,7 +70,7 @@ func TestASignatureCountsOnlyForItsOwnStream(t *testing.T) {
 		catest.Must(t, err)
 		_, err = w.Write(bytes.Replace(plain, []byte("O=Test"), []byte(organisation), 1))
 		catest.Must(t, errors.Join(err, w.Close()))
-		if _, err := Open(ctx, bytes.NewReader(again.Bytes()), s.Token); !errors.Is(err, want) {
+		if _, err := Open(ctx, bytes.NewReader(again.Bytes()), s.Token, nil); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", organisation, err, want)
 		}
 	}
