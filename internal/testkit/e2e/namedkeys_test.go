@@ -6,8 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/miekg/pkcs11"
-
 	"github.com/epassca/epassca/internal/store/namedkey"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
@@ -16,7 +14,7 @@ func TestInitOnATokenThatMakesNoKeys(t *testing.T) {
 	t.Parallel()
 	a := Blank(t)
 	c, shim := softhsmtest.NewFaultyToken(t)
-	shim.RefuseAttribute(pkcs11.CKA_SENSITIVE) // every template has it
+	shim.RefuseAttribute(0x103) // CKA_SENSITIVE, which every template has
 	a.Env = []string{"SOFTHSM2_CONF=" + filepath.Join(c.SoftHSMDir, "softhsm2.conf"), "EPASSCA_PIN=" + c.PIN}
 	args := []string{"init", "--token", c.URI.String(), "--policy-oid", "2.999.1"}
 	for i, role := range namedkey.Roles {
