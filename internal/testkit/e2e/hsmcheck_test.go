@@ -35,8 +35,8 @@ func TestTokenThatHidesECDH(t *testing.T) {
 		}
 	}
 	expect(0, "Run init with --repository-algorithm rsa-oaep", "hsm", "check", "--token", uri)
-	expect(1, "choose rsa-oaep", "init", "--token", uri, "--policy-oid", "2.999.1")
-	a.Init("--token", uri, "--policy-oid", "2.999.1", "--repository-algorithm", "rsa-oaep")
+	expect(1, "choose rsa-oaep", "init", "--token", uri, "--policy-oid", "2.999.1", "--repository-algorithm", "hpke-p256")
+	a.Init("--token", uri, "--policy-oid", "2.999.1")
 	a.Start()
 	expect(1, "choose rsa-oaep", "repository", "rotate", "--algorithm", "hpke-p256")
 	expect(0, "Wrote", "backup", "--out", "backup")
