@@ -6,6 +6,7 @@ import (
 	"encoding/asn1"
 	"errors"
 	"net/http"
+	"regexp"
 	"slices"
 
 	"github.com/epassca/epassca/internal/pki/certpath"
@@ -50,6 +51,17 @@ const partnerPrefix = "partner:"
 type namespace struct{ base, epass, programs []byte }
 
 func (n namespace) namesOurCA(subject []byte) bool { return dn.Equal(certkind.Family(subject), n.base) }
+
+// rootsARL ends the distribution point of each CA that an appliance's root certifies.
+var rootsARL = regexp.MustCompile(`/crl/root-[0-9]+-arl\.crl$`)
+
+// above reports whether ca certified one of roots, and not as an appliance's root. Then it is an outside CA, whatever its
+// name, and its other subordinates are not ours.
+func above(ca *x509.Certificate, roots []*x509.Certificate) bool {
+	return slices.ContainsFunc(roots, func(c *x509.Certificate) bool {
+		return dn.Equal(c.RawIssuer, ca.RawSubject) && !dn.Equal(c.RawIssuer, c.RawSubject) && !slices.ContainsFunc(c.CRLDistributionPoints, rootsARL.MatchString)
+	})
+}
 
 var oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
 
@@ -109,7 +121,9 @@ func (ap *AccessPoint) setUpTrust() (err error) {
 	own := c.Keys.SigningCertificate
 	ap.names.base, ap.names.programs = certkind.Family(own.RawIssuer), dn.Parent(own.RawSubject)
 	// Under an outside root, issuing.pem also holds CAs that are not the appliance's. They are no anchors.
-	trust.Roots = slices.DeleteFunc(slices.Clone(trust.Roots), func(root *x509.Certificate) bool { return !ap.names.namesOurCA(root.RawSubject) })
+	trust.Roots = slices.DeleteFunc(slices.Clone(trust.Roots), func(root *x509.Certificate) bool {
+		return !ap.names.namesOurCA(root.RawSubject) || above(root, trust.Roots)
+	})
 	if len(trust.Roots) == 0 {
 		return ErrInvalid.saying("Trust.Roots holds no CA that is named like the program's issuer, %s: "+
 			"give the appliance's root.pem, or its issuing.pem if it runs under someone else's root", dn.Format(own.RawIssuer))

@@ -162,3 +162,25 @@ func TestAnAdoptedCAWithACommonNameAloneAndItsSuccessorAreOurs(t *testing.T) {
 		}
 	}
 }
+
+func TestAParentThatIsNamedLikeUsIsNoAnchor(t *testing.T) {
+	c, pki, root, _ := testConfig()
+	parent := pki.issue(root, "/O=Us/CN=Policy CA", isCA)
+	ours, sibling := pki.issue(parent, "/O=Us/CN=Sub A", isCA), pki.issue(parent, "/O=Us/CN=Sub B", isCA)
+	c.Keys.SigningCertificate = pki.issue(ours, "/O=Us/OU=programs/CN=tax").chain[0]
+	c.Trust.Roots, c.Now, c.Store = ours.chain, time.Now, mapStore{}
+	ap := &AccessPoint{config: c}
+	must(0, ap.setUpTrust())
+	for issuer, want := range map[*entity]bool{ours: true, sibling: false, parent: false, root: false} {
+		if _, err := ap.acceptSigner(t.Context(), pki.issue(issuer, "/O=Us/OU=epass/CN="+mbun).chain); (err == nil) != want {
+			t.Errorf("an epass from %s: %v", issuer.chain[0].Subject, err)
+		}
+	}
+	if got := (verifier{c.Trust, ap.names}).anchors(); len(got) != 1 {
+		t.Errorf("evidence verifies under %d anchors", len(got))
+	}
+	own := pki.issue(root, "/O=Us/CN=Issuing CA 2", isCA).chain
+	if own[0].CRLDistributionPoints = []string{"http://ca.example/crl/root-1-arl.crl"}; above(own[1], own) {
+		t.Error("our own root is dropped when issuing.pem is given too")
+	}
+}

@@ -118,12 +118,13 @@ func (v verifier) verify(ctx context.Context, e *Evidence) error {
 }
 
 // anchors returns the roots that are the appliance's own. Under an outside root, issuing.pem also holds the CAs above
-// it. They show by having certified a root of another base name, and then their own is not the appliance's.
+// it. If one has certified a root of another base name, then its own is not the appliance's.
 func (v verifier) anchors() (anchors [][]byte) {
-	for _, root := range slices.Concat(v.Roots, v.RetiredRoots) {
-		if v.names.namesOurCA(root.RawSubject) {
+	roots := slices.Concat(v.Roots, v.RetiredRoots)
+	for _, root := range roots {
+		if named := v.names.namesOurCA(root.RawSubject); named && !above(root, roots) {
 			anchors = append(anchors, root.Raw)
-		} else if v.names.namesOurCA(root.RawIssuer) {
+		} else if !named && v.names.namesOurCA(root.RawIssuer) {
 			return nil
 		}
 	}

@@ -197,13 +197,14 @@ func (a *Appliance) takeDirectory() error {
 func (a *Appliance) Close() error { return a.opened.close() }
 
 // writeCertificates keeps the roots and the issuing CAs in their two files, newest first. Together they verify
-// every certificate in force.
+// every certificate in force, but for the CAs between an adopted subordinate and its root. Programs trust issuing.pem,
+// and those of the first release would take such a CA for ours if it is named alike.
 func writeCertificates(dir string, authority *ca.Authority) error {
 	var issuing []*x509.Certificate
 	for _, i := range slices.Backward(authority.Issuers()) {
 		chain := authority.Chain(i.Name)
-		if len(chain) == 0 { // an adopted root that issues by itself
-			chain = append(chain, i.Certificate)
+		if first := authority.Issuer("issuing-1"); i.Parent == "" && first != nil && first.Adopted != nil {
+			chain = []*x509.Certificate{i.Certificate}
 		}
 		for _, cert := range chain {
 			if !i.Root && !i.Revoked && !i.Abandoned && !slices.ContainsFunc(issuing, cert.Equal) {
