@@ -103,18 +103,21 @@ func (m *merge) commit(ctx context.Context) error {
 	return nil
 }
 
-// block adds the records by which package ca refuses a compromised key in future. The status and the entry that
-// it would write bear the wrong date, and are dropped.
+// block adds the records by which package ca refuses a compromised key, or a dismissed operator, in future. The status
+// and the entry that it would write bear the wrong date, and are dropped.
 func (m *merge) block(ctx context.Context, c *change, into *store.Change) error {
-	if !revocation.Compromise(c.Revocation.Reason) {
+	reason := ca.Reason(c.Revocation.Reason)
+	if !c.Revoked() || c.held() {
 		return nil
+	} else if revocation.Compromise(c.Revocation.Reason) {
+		reason = ca.KeyCompromise
 	}
 	cert, err := m.CA.Certificate(ctx, c.Serial)
 	if err != nil {
 		return err
 	}
 	scratch := &store.Change{Documents: into.Documents}
-	_, err = m.CA.Revoke(ctx, scratch, cert, ca.KeyCompromise)
+	_, err = m.CA.Revoke(ctx, scratch, cert, reason)
 	into.Documents = scratch.Documents
 	return err
 }

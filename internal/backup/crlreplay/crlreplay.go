@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math/big"
 	"slices"
 	"strconv"
 	"time"
@@ -45,9 +46,9 @@ type Appliance struct {
 
 // Apply checks all the CRLs and then takes over what they say. Even with none, it closes the open partitions.
 func (a Appliance) Apply(ctx context.Context, crls []*CRL) (result Result, err error) {
-	issuers := a.CA.Issuers()
+	issuers, guessed := a.CA.Issuers(), new(big.Int)
 	for _, c := range crls {
-		if err := c.identify(issuers); err != nil {
+		if err := c.identify(issuers, guessed); err != nil {
 			return result, err
 		}
 	}
@@ -106,12 +107,14 @@ func (a Appliance) keep(ctx context.Context, crls []*CRL, latest map[string]stor
 				c.stored.Through = head
 			}
 		}
-		err := a.Store.Write(ctx, &store.Edit{
-			CRLs:  []store.CRLWrite{{CRL: c.stored, Replaces: previous.Number}},
-			Audit: []audit.Entry{a.CA.PublishEntry(ctx, c.stored)},
-		})
-		if err != nil {
-			return err
+		if !c.issuer.Adopted.Pending() { // or else it serves none until its import has been repeated
+			err := a.Store.Write(ctx, &store.Edit{
+				CRLs:  []store.CRLWrite{{CRL: c.stored, Replaces: previous.Number}},
+				Audit: []audit.Entry{a.CA.PublishEntry(ctx, c.stored)},
+			})
+			if err != nil {
+				return err
+			}
 		}
 		latest[c.stored.Name] = c.stored
 		if c.stored.ThisUpdate.After(result.Newest) {

@@ -2,8 +2,10 @@ package crlreplay
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"log/slog"
+	"math/big"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -12,9 +14,11 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/crl"
+	"github.com/epassca/epassca/internal/audit"
 	"github.com/epassca/epassca/internal/base/fault"
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/bolt"
+	"github.com/epassca/epassca/internal/store/dismissal"
 	"github.com/epassca/epassca/internal/testkit/catest"
 )
 
@@ -226,8 +230,42 @@ func FuzzParse(f *testing.F) {
 	catest.Must(f, err)
 	f.Add(genuine.DER)
 	f.Fuzz(func(t *testing.T, der []byte) {
-		if c, err := parse(der); err == nil && c.identify(w.CA.Issuers()) == nil && (c.stored.Name != genuine.Name || c.stored.Number != genuine.Number) {
+		if c, err := parse(der); err == nil && c.identify(w.CA.Issuers(), new(big.Int)) == nil && (c.stored.Name != genuine.Name || c.stored.Number != genuine.Number) {
 			t.Errorf("%x passed as %+v", der, c.stored)
 		}
 	})
+}
+
+func TestARevokedOperatorIsDismissed(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	c, err := w.CA.SignOperator(t.Context(), "pat", catest.Request(t, &x509.CertificateRequest{}).PublicKey)
+	catest.Must(t, err)
+	catest.Must(t, w.CA.Commit(t.Context(), &store.Change{Certificates: []store.Certificate{c}, Audit: []audit.Entry{w.CA.IssueEntry(t.Context(), c)}}))
+	w.takeBackup()
+	w.serials = append(w.serials, c.Serial)
+	w.set(0, ca.Superseded)
+	f, _, err := w.restore(w.publish("issuing-1-p0"))
+	catest.Must(t, err)
+	if dismissed, err := dismissal.Has(t.Context(), f.Store, c.Serial); !dismissed {
+		t.Errorf("there is no record: %v", err)
+	}
+}
+
+func TestABackupFromBeforeAnImportTakesLongCRLNumbers(t *testing.T) {
+	t.Parallel()
+	w := &world{t: t, Fixture: catest.Blank(t)}
+	root, _ := w.OldRoot(t, []byte("old"), func(c *x509.Certificate) { c.MaxPathLen, c.MaxPathLenZero = 0, true })
+	catest.Must(t, w.Adopt(t, root))
+	w.publisher = publisherOf(t, w.CA, w.Options)
+	w.issue(1)
+	w.takeBackup()
+	catest.Must(t, w.CA.FinishImport(t.Context(), store.Change{Audit: []audit.Entry{{Action: "test"}}}, new(big.Int).Lsh(big.NewInt(1), 100)))
+	w.set(0, ca.Superseded)
+	f, _, err := w.restore(w.publish("issuing-1-p0"))
+	catest.Must(t, err)
+	w.agrees(f, 1, true)
+	if kept, err := f.Store.CRLs(t.Context()); len(kept) != 0 || err != nil {
+		t.Errorf("%d CRLs are served before the import: %v", len(kept), err)
+	}
 }

@@ -99,8 +99,9 @@ func parse(der []byte) (*CRL, error) {
 	return c, nil
 }
 
-// identify checks the signature, and then works out which of the issuer's CRLs this is.
-func (c *CRL) identify(issuers []*ca.Issuer) error {
+// identify checks the signature, and then works out which of the issuer's CRLs this is. guessed starts as zero and is
+// shared by all the CRLs.
+func (c *CRL) identify(issuers []*ca.Issuer, guessed *big.Int) error {
 	at := slices.IndexFunc(issuers, func(i *ca.Issuer) bool {
 		return bytes.Equal(i.Certificate.RawSubject, c.header.RawIssuer) && bytes.Equal(i.Certificate.SubjectKeyId, c.header.AuthorityKeyId)
 	})
@@ -113,16 +114,24 @@ func (c *CRL) identify(issuers []*ca.Issuer) error {
 		return fault.New(fault.Invalid, "bad-crl-signature", "the signature of %s is not that of %s", c.path, c.issuer.Name).
 			WithHint("the file is damaged or forged: find another copy")
 	}
+	offset := c.issuer.Adopted.Offset()
+	// A backup from before the import lacks the offset. Any that keeps the order will do, as these CRLs are not kept.
+	if c.issuer.Adopted.Pending() {
+		if offset = guessed; guessed.Sign() == 0 && !c.header.Number.IsInt64() {
+			guessed.Sub(c.header.Number, big.NewInt(1<<62))
+		}
+	}
 	// A number from before an import raised the offset comes out as 0, and so as old.
 	stored := func(n *big.Int) (uint64, bool) {
-		if n = new(big.Int).Sub(n, c.issuer.Adopted.Offset()); n.Sign() < 0 {
+		if n = new(big.Int).Sub(n, offset); n.Sign() < 0 {
 			return 0, true
 		}
 		return n.Uint64(), n.IsInt64()
 	}
 	var ok bool
 	if c.stored.Number, ok = stored(c.header.Number); !ok {
-		return fmt.Errorf("%s: %w", c.path, errLayout)
+		return fault.New(fault.Invalid, "foreign-crl", "the number of %s is too large for this backup: a later 'cert import' may have raised the numbers", c.path).
+			WithHint("restore a backup from after that import; or leave this CRL out, and give it to 'epassca cert import' afterwards")
 	}
 	scope := ca.FullCRL
 	for _, e := range c.header.Extensions {
