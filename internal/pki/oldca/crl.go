@@ -90,9 +90,12 @@ func (l *crl) compare(other *crl) int {
 
 // each visits the entries. No more is known of a certificate's life than that it ends with its CA's.
 func (l *crl) each(ca *x509.Certificate, visit func(Entry)) error {
+	names, _ := der.Whole(l.point, der.Constructed(0))
+	url, _ := der.Whole(names, der.Primitive(6))
+	point := string(url)
 	for rest := l.entries; !rest.Empty(); {
 		var listed crlcodec.Entry
-		e := Entry{Source: l.source, NotAfter: ca.NotAfter, Revoked: true}
+		e := Entry{Source: l.source, NotAfter: ca.NotAfter, Point: point, Revoked: true}
 		known := func(e der.Extension) bool { return !e.Critical && string(e.OID) != oidCertificateIssuer }
 		if !listed.Read(&rest, known) || !der.ReadTime(&listed.Date, &e.RevokedAt) {
 			return Refuse(l.source, "%v", errCRL)

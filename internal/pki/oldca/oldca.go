@@ -47,6 +47,8 @@ type Entry struct {
 	// NotAfter and Subject are for an entry without DER.
 	NotAfter time.Time `json:"not_after,omitzero"`
 	Subject  string    `json:"subject,omitempty"`
+	// Point is the address in the scope of a CRL that lists it.
+	Point string `json:"point,omitempty"`
 
 	Revoked bool `json:"revoked,omitempty"`
 	// RevokedAt is zero if the import itself revokes it.
@@ -74,6 +76,8 @@ type Past struct {
 	ca      *x509.Certificate
 	serials map[string]*serial
 	crls    map[[2]any]*crl // the latest of each scope
+	// earlier holds the final revocations of the other CRLs, since a CA may drop an entry once the certificate has expired.
+	earlier map[string]*serial
 	// strangers tells whose a certificate is that an index may list: "" for the CA's own.
 	strangers map[lifetime]string
 	// recognised is set once something in the directory shows that it is this CA's.
@@ -95,6 +99,8 @@ type serial struct {
 	Entry
 	cert    *certificate
 	indexed bool
+	// indexedGood is set if its line is not an R line.
+	indexedGood bool
 }
 
 type certificate struct {
@@ -103,6 +109,8 @@ type certificate struct {
 	sum    [sha256.Size]byte
 	isCA   bool
 	points []string
+	// responder is when it expires, if it is an OCSP responder's.
+	responder time.Time
 }
 
 // Read reads dir for what ca signed, and revokes the serials in revoke besides. Checking the certificates' signatures
@@ -114,7 +122,7 @@ func Read(ctx context.Context, dir string, ca *x509.Certificate, revoke []*big.I
 	}
 	p := &Past{
 		LastCRL: new(big.Int), ca: ca, spool: spool,
-		serials: map[string]*serial{}, crls: map[[2]any]*crl{}, strangers: map[lifetime]string{},
+		serials: map[string]*serial{}, crls: map[[2]any]*crl{}, earlier: map[string]*serial{}, strangers: map[lifetime]string{},
 	}
 	if err = os.Remove(spool.Name()); err == nil {
 		err = p.readFiles(ctx, dir, progress)
@@ -136,6 +144,8 @@ var (
 	unread = regexp.MustCompile(`(?i)^(\.|private|reqs|inline$|index\.txt)|\.(key|p12|pfx|csr|req)$`)
 	// promising are those of files that are not passed over if they are damaged.
 	promising = regexp.MustCompile(`(?i)\.(pem|crt|cer|der|p7b|p7c|crl)$`)
+	// namedCRL are those of files that have to hold something, or an earlier CRL would pass for the last.
+	namedCRL = regexp.MustCompile(`(?i)(\.crl|(crl[^a-z/]*|(^|/)crls?/[^/]*)\.(pem|der))$`)
 )
 
 func (p *Past) readFiles(ctx context.Context, dir string, progress func(done, total int)) error {
@@ -163,11 +173,14 @@ func (p *Past) readFiles(ctx context.Context, dir string, progress func(done, to
 }
 
 func (p *Past) readFile(path, name string) error {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
-		return nil //nolint:nilerr // a link that leads nowhere, or to no file
+	var certs, crls [][]byte
+	var err error
+	if info, failed := os.Stat(path); failed == nil && info.Mode().IsRegular() { // a link may lead nowhere, or to no file
+		certs, crls, err = pkifile.ReadCertificatesAndCRLs(path)
 	}
-	certs, crls, err := pkifile.ReadCertificatesAndCRLs(path)
-	if code := fault.Code(err); err != nil && (!promising.MatchString(name) || code == "wrong-file-kind" || code == "empty-file") {
+	if len(certs)+len(crls) == 0 && namedCRL.MatchString(name) {
+		return Refuse(name, "it is named like a CRL, but none can be read from it").WithCause(err).WithHint("find a sound copy, or if it is no CRL, move it away")
+	} else if code := fault.Code(err); err != nil && (!promising.MatchString(name) || code == "wrong-file-kind" || code == "empty-file") {
 		return nil
 	}
 	for _, raw := range certs {
@@ -216,7 +229,10 @@ func (p *Past) addCertificate(name string, der []byte) error {
 	}
 	p.serials[key] = &serial{
 		Entry: Entry{Serial: c.SerialNumber, Source: name},
-		cert:  &certificate{p.spooled, len(der), sum, c.IsCA, c.CRLDistributionPoints},
+		cert:  &certificate{p.spooled, len(der), sum, c.IsCA, c.CRLDistributionPoints, time.Time{}},
+	}
+	if slices.Contains(c.ExtKeyUsage, x509.ExtKeyUsageOCSPSigning) {
+		p.serials[key].cert.responder = c.NotAfter
 	}
 	p.spooled += int64(len(der))
 	_, err = p.spool.Write(der)
@@ -253,9 +269,15 @@ func (p *Past) addCRL(name string, raw []byte) error {
 	l.source, p.recognised = name, true
 	p.raise(l.number)
 	if key := [2]any{l.scope, l.delta}; p.crls[key] == nil || l.compare(p.crls[key]) > 0 {
-		p.crls[key] = l
+		if p.crls[key], l = l, p.crls[key]; l == nil {
+			return nil
+		}
 	}
-	return nil
+	return l.each(p.ca, func(e Entry) {
+		if e.Reason != hold && e.Reason != removeFromCRL {
+			at(p.earlier, e).revoke(e)
+		}
+	})
 }
 
 func (p *Past) raise(number *big.Int) {
@@ -295,6 +317,9 @@ func (p *Past) settle(dir string, revoke []*big.Int) error {
 			p.Notes = append(p.Notes, fmt.Sprintf("%s lapsed on %s; whatever a later CRL revoked is taken as good", l.source, l.nextUpdate.Format(time.DateOnly)))
 		}
 	}
+	for _, s := range p.earlier {
+		at(p.serials, s.Entry).revoke(s.Entry)
+	}
 	for _, n := range revoke {
 		s := p.serials[n.Text(16)]
 		if s == nil {
@@ -304,6 +329,8 @@ func (p *Past) settle(dir string, revoke []*big.Int) error {
 	}
 	for _, key := range p.keys() {
 		switch s := p.serials[key]; {
+		case s.Revoked && s.indexedGood && s.Reason == hold:
+			p.Notes = append(p.Notes, fmt.Sprintf("%X stays on hold as the latest CRL has it, though %s does not; if it was released since, release it again", s.Serial, indexFile))
 		case s.Revoked:
 		case s.cert == nil:
 			p.leaveOut(key, "no file has the certificate")
@@ -318,20 +345,23 @@ func (p *Past) settle(dir string, revoke []*big.Int) error {
 
 func (p *Past) leaveOut(key, why string) {
 	p.LeftOut = append(p.LeftOut, fmt.Sprintf("%s, serial %X: %s", p.serials[key].Source, p.serials[key].Serial, why))
+	if s := p.serials[key]; s.cert != nil && time.Now().Before(s.cert.responder) {
+		p.Notes = append(p.Notes, fmt.Sprintf("%X is left out, but its key can sign OCSP answers for the CA until %s: destroy it", s.Serial, s.cert.responder.Format(time.DateOnly)))
+	}
 	delete(p.serials, key)
 }
 
 // at returns the record of e's serial. If there is none, e becomes it, without its revocation.
-func (p *Past) at(e Entry) *serial {
+func at(serials map[string]*serial, e Entry) *serial {
 	key := e.Serial.Text(16)
-	if p.serials[key] == nil {
-		p.serials[key] = &serial{Entry: Entry{Serial: e.Serial, Source: e.Source, NotAfter: e.NotAfter, Subject: e.Subject}}
+	if serials[key] == nil {
+		serials[key] = &serial{Entry: Entry{Serial: e.Serial, Source: e.Source, NotAfter: e.NotAfter, Subject: e.Subject}}
 	}
-	return p.serials[key]
+	return serials[key]
 }
 
 func (s *serial) revoke(e Entry) {
-	if !s.Revoked {
+	if s.Point = cmp.Or(s.Point, e.Point); !s.Revoked {
 		s.Revoked, s.RevokedAt, s.Reason = true, e.RevokedAt, e.Reason
 	} else if revocation.MayChange(s.Reason, e.Reason) {
 		s.Reason = e.Reason
@@ -347,25 +377,22 @@ func (p *Past) addLine(e Entry) error {
 		}
 		return Refuse(e.Source, "its certificate is from %s, not from the adopted CA", whose).WithHint("name the adopted CA's own directory")
 	}
-	s := p.at(e)
+	s := at(p.serials, e)
 	if s.indexed {
 		return Refuse(e.Source, "an earlier line has the serial %X too", e.Serial).WithHint("a serial has one status: keep the line that should hold for both")
 	}
-	if s.indexed = true; e.Revoked {
+	if s.indexed, s.indexedGood = true, !e.Revoked; e.Revoked {
 		s.revoke(e)
 	}
 	return nil
 }
 
-// addListed takes a CRL's entry. Whether a hold still stands is for the index to say, or else for the latest CRL.
+// addListed takes a CRL's entry. A hold stands if the index or the latest CRL has it, since either may be the older.
 func (p *Past) addListed(e Entry) {
-	switch s := p.serials[e.Serial.Text(16)]; {
-	case e.Reason == removeFromCRL:
-		if s != nil && !s.indexed && s.Reason == hold {
-			s.Revoked, s.RevokedAt, s.Reason = false, time.Time{}, 0
-		}
-	case e.Reason != hold || s == nil || !s.indexed:
-		p.at(e).revoke(e)
+	if e.Reason != removeFromCRL {
+		at(p.serials, e).revoke(e)
+	} else if s := p.serials[e.Serial.Text(16)]; s != nil && (!s.indexed || s.indexedGood) && s.Reason == hold {
+		s.Revoked, s.RevokedAt, s.Reason = false, time.Time{}, 0
 	}
 }
 

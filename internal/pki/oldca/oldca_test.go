@@ -73,7 +73,7 @@ func (a authority) reads(want string, content files) {
 				got += fmt.Sprintf("%X", e.Serial) + map[bool]string{true: fmt.Sprint(":", e.Reason)}[e.Revoked] + map[bool]string{true: "?"}[e.DER == nil] + " "
 			}
 		}
-		got += fmt.Sprintf("] crl %d foreign %d %q", p.LastCRL, p.Foreign, p.LeftOut)
+		got += fmt.Sprintf("] crl %d foreign %d %q %q", p.LastCRL, p.Foreign, p.LeftOut, p.Notes)
 	}
 	if !strings.Contains(got, want) {
 		a.t.Errorf("got %s\nwant %s", got, want)
@@ -87,7 +87,7 @@ func line(state, revocation, serial string) string {
 func TestEasyRSALayout(t *testing.T) {
 	a, other, earlier := newAuthority(t, "A"), newAuthority(t, "B"), newAuthority(t, "A")
 	two := a.leaf(2)
-	a.reads(`[2 3:1 4 5:2? 6:6? 7:4 8 ] crl 26 foreign 1 ["earlier.crt: it bears the CA's name, but another key signed it" `+
+	a.reads(`[2 3:1 4 5:2? 6:6? 7:4 8:6 ] crl 26 foreign 1 ["earlier.crt: it bears the CA's name, but another key signed it" `+
 		`"index.txt line 9, serial 9: no file has the certificate" "stray.crt, serial A: it is not in index.txt"]`, files{
 		"ca.crt": string(a.cert.Raw), "certs_by_serial/02.pem": two, "issued/www.crt": two, "revoked/certs_by_serial/03.crt": a.leaf(3),
 		"renewed/issued/www.crt": a.leaf(4), "issued/7.crt": a.leaf(7), "issued/8.crt": a.leaf(8), "earlier.crt": earlier.leaf(9),
@@ -141,6 +141,17 @@ func TestAFolderWithCRLs(t *testing.T) {
 		"crlnumber: ":                       {"2.pem": two, "crlnumber": "-1"},
 	} {
 		a.reads(want, content)
+	}
+}
+
+func TestNoRevocationIsLost(t *testing.T) {
+	a := newAuthority(t, "A")
+	two, first, last := a.leaf(2), a.crl(1, map[int64]int{2: 1, 3: 4}), a.crl(2, nil)
+	a.reads("[2:1 3:4? ]", files{"2.pem": two, "a.crl": first, "b.crl": last})
+	a.reads("[2:1 3:4? ]", files{"2.pem": two, "b.crl": first, "a.crl": last})
+	a.reads("2 stays on hold", files{"2.pem": two, "a.crl": a.crl(1, map[int64]int{2: hold}), "index.txt": line("V", "", "02")})
+	for name, content := range (files{"last.crl": "", "crl.pem": "\n", "crl/9.der": "Not Found"}) {
+		a.reads(name+": it is named like a CRL", files{"2.pem": two, "a.crl": last, name: content})
 	}
 }
 
