@@ -45,7 +45,7 @@ func certImportCommand(a *app) *cobra.Command {
 with index.txt, or any folder of certificates with the CA's last CRL.
 
 Everything is checked before anything changes. The command may be interrupted and repeated, and never undoes a
-revocation. The adopted CA has no full CRL until it has finished once.`,
+revocation. The adopted CA has no CRLs until it has finished once.`,
 		Example: `  epassca cert import --openssl-dir /etc/easy-rsa/pki --dry-run
   epassca cert import --openssl-dir /etc/easy-rsa/pki`,
 		Args: cobra.NoArgs,
@@ -134,6 +134,7 @@ func (r *importReport) run(ctx context.Context, a *app, dir string, revoke []*bi
 	} else if err != nil {
 		return err
 	}
+	r.Notes = append(r.Notes, "take a backup now: one from before the import lacks it")
 	if adopted.Offline {
 		r.Notes = append(r.Notes, "the root is offline: its CRLs get the import with 'epassca ceremony request'")
 	} else if _, err := call(ctx, a, adminapi.CRLPublish, adminapi.Names{Names: []string{ca.CRLName(adopted.Issuer, ca.FullCRL)}}); err != nil {
@@ -145,6 +146,9 @@ func (r *importReport) run(ctx context.Context, a *app, dir string, revoke []*bi
 func (r *importReport) describe(adopted adminapi.ImportCheck, past *oldca.Past, plan certimport.Plan) {
 	r.Issuer, r.Summary, r.LastCRL = adopted.Issuer, plan.Total(), past.LastCRL.String()
 	r.Foreign, r.LeftOut, r.Notes, r.Addresses = past.Foreign, past.LeftOut, past.Notes, map[string]string{}
+	if warning := r.Warning(); warning != "" {
+		r.Notes = append(r.Notes, warning)
+	}
 	for _, url := range past.CRLAddresses {
 		r.Addresses[url] = adopted.CRL
 	}

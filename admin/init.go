@@ -188,6 +188,10 @@ func (a *app) reportInit(o daemon.InitOptions, cfg *config.Config) error {
 			p.linef("Made an appliance in %s around the existing CA. Start it, and bring in what that CA has issued:", o.Dir)
 			p.linef("  epassca serve --dir %s", o.Dir)
 			p.linef("  epassca cert import --dir %s --openssl-dir OLD", o.Dir)
+			if o.RootToken != nil {
+				p.linef("  epassca ceremony request --dir %s --out REQUEST", o.Dir)
+			}
+			p.linef("Until that is done the CA has no CRLs, and clients that need one refuse its certificates.")
 			p.linef("Its new signing keys are %s, and its repository key %s.", result.IssuingAlgorithm, result.RepositoryAlgorithm)
 		})
 	}

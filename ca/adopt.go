@@ -2,18 +2,17 @@ package ca
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
-	"crypto/x509/pkix"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"math/big"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -70,14 +69,15 @@ func Adopt(ctx context.Context, o Options, seed []byte, chain []*x509.Certificat
 		return nil, cannotAdopt("%s is a subordinate or has path length 0, so it has to issue by itself and cannot be offline", dn.Format(cert.RawSubject)).
 			WithHint("name its token with --token, and leave out --root-token")
 	}
-	if err := a.lintEpassProfile(&Issuer{Name: r.name(), Certificate: cert, record: r}); err != nil {
+	issuer := candidate(r, cert)
+	if err := cmp.Or(a.lintEpassProfile(issuer), a.checkResponder(issuer), a.checkAudit(issuer)); err != nil {
 		return nil, err
 	}
 	if len(key.Exposure) > 0 {
 		a.log.Warn("the CA's key has been outside a token, or could have been: destroy every copy, and plan a rollover", "not true", strings.Join(key.Exposure, ", "))
 	}
-	if len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0 || slices.ContainsFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.String() == "2.5.29.30" }) {
-		a.log.Warn("the CA's certificate limits names or extended key usages, and clients will refuse what is issued outside them")
+	for _, warning := range a.shutOut(issuer) {
+		a.log.Warn(warning)
 	}
 	detail := audit.Detail{"name": r.name(), "key_id": hex.EncodeToString(key.ID), "exposure": strings.Join(key.Exposure, " ")}
 	return func(ctx context.Context, o Options, seed []byte) (*Authority, error) {
@@ -183,7 +183,7 @@ func (v *view) rootless() *Issuer {
 	return nil
 }
 
-// FinishImport commits change, and with it lets the adopted CA have complete CRLs, with numbers above lastCRL.
+// FinishImport commits change, and with it lets the adopted CA have CRLs, with numbers above lastCRL.
 func (a *Authority) FinishImport(ctx context.Context, change store.Change, lastCRL *big.Int) error {
 	return a.rearrange(ctx, change, func(h *hierarchy, _ *store.Change) error {
 		r := h.Issuers[0].Adopted

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/pki/der"
 	"github.com/epassca/epassca/internal/pki/dn"
+	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/testkit/catest"
 	"github.com/epassca/epassca/internal/token/seedkey"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
@@ -60,6 +62,9 @@ func TestAnOddRootWithRoomForOneCA(t *testing.T) {
 	if !bytes.Equal(f.CA.Issuer("issuing-1").Certificate.RawIssuer, name) {
 		t.Error("the name was encoded anew")
 	}
+	if lint.Certificate(f.CA.Issuer("issuing-1").Certificate.Raw) == nil {
+		t.Error("the rules on the issuer's name are waived unasked")
+	}
 	out, err := f.CA.RollRoot(t.Context(), ca.RootRollover{}, nil)
 	catest.Must(t, err)
 	if links := f.CA.Links(); len(links) != 1 || !bytes.Equal(links[0].RawSubject, name) {
@@ -83,5 +88,35 @@ func TestASurvivingRootKeepsItsNumberAndItsCAsTheirNames(t *testing.T) {
 	issuing := f.CA.Issuer("issuing-1")
 	if issuing.Parent != "root-2" || dn.Equal(issuing.Certificate.RawSubject, lost.CA.Issuer("issuing-1").Certificate.RawSubject) {
 		t.Errorf("%s is under %s", dn.Format(issuing.Certificate.RawSubject), issuing.Parent)
+	}
+}
+
+func TestNothingIsSignedOutsideTheChainsLimits(t *testing.T) {
+	t.Parallel()
+	f := catest.Blank(t)
+	root, _ := f.OldRoot(t, []byte("old"), func(c *x509.Certificate) {
+		c.PermittedDNSDomains, c.ExtKeyUsage = []string{"corp.example"}, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
+	})
+	catest.Must(t, f.Adopt(t, root))
+	f.Reopen(t)
+	for _, c := range [][3]string{
+		{"server", "www.corp.example", "<nil>"},
+		{"server", "www.other.example", `"www.other.example" is not permitted by the name constraints of /O=Test/CN=Old`},
+		{"client", "pc.corp.example", "clientAuth is not among the extended key usages of /O=Test/CN=Old"},
+	} {
+		csr := catest.Request(t, &x509.CertificateRequest{Subject: pkix.Name{CommonName: c[1]}, DNSNames: c[1:2]})
+		if _, err := f.CA.Issue(t.Context(), ca.Request{Profile: c[0], CSR: csr}); !strings.Contains(fmt.Sprint(err), c[2]) {
+			t.Errorf("got %v, want %s", err, c[2])
+		}
+	}
+	key := catest.Request(t, &x509.CertificateRequest{}).PublicKey
+	_, err := f.CA.SignAudit(t.Context(), key)
+	catest.Must(t, err)
+	listener, err := f.CA.IssueListener(t.Context(), key, ca.HostNames("ca.corp.example", "localhost"))
+	if err != nil || bytes.Contains(listener.DER, []byte("localhost")) {
+		t.Errorf("want a listener's certificate without localhost: %v", err)
+	}
+	if warnings, _ := f.CA.Warnings(t.Context()); !strings.Contains(fmt.Sprint(warnings), "[profiles.operator]") {
+		t.Errorf("the warnings are %q", warnings)
 	}
 }

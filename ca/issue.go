@@ -1,6 +1,7 @@
 package ca
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/ecdsa"
@@ -64,8 +65,22 @@ func (a *Authority) Issue(ctx context.Context, r Request) (*Signed, error) {
 // ListenerName is the common name of the certificates of the daemon's own listeners, and of no other.
 const ListenerName = "epassca listener"
 
-// IssueListener commits and returns a TLS certificate for one of the daemon's own listeners.
+// IssueListener commits and returns a TLS certificate for one of the daemon's own listeners. It leaves out the
+// names that the CA's chain does not permit, if any other remains, since one would spoil the certificate for all.
 func (a *Authority) IssueListener(ctx context.Context, pub crypto.PublicKey, names Names) (store.Certificate, error) {
+	if issuer, err := a.Current(); err == nil {
+		kept := Names{}
+		for kind, values := range names {
+			for _, value := range values {
+				if a.checkListener(Names{kind: {value}}, issuer) == nil {
+					kept[kind] = append(kept[kind], value)
+				}
+			}
+		}
+		if len(kept) > 0 {
+			names = kept
+		}
+	}
 	subject := dn.AppendCN(a.cfg.CA.BaseName.DER, ListenerName)
 	signed, err := a.sign(ctx, a.profiles[profileListener], pub, subject, names, listenerValidity)
 	if err != nil {
@@ -154,7 +169,7 @@ func (a *Authority) signLeaf(ctx context.Context, profile string, pub crypto.Pub
 	}
 	t, err := template(issuer)
 	if err == nil {
-		err = blocklist.Check(ctx, a.store, pub)
+		err = cmp.Or(a.checkLimits(profile, t, issuer), blocklist.Check(ctx, a.store, pub))
 	}
 	if err != nil {
 		return store.Certificate{}, err
@@ -165,7 +180,7 @@ func (a *Authority) signLeaf(ctx context.Context, profile string, pub crypto.Pub
 	}
 	tbs, err := a.draft(t, pub, issuer, partition)
 	if err == nil && profile != ProfileEpass { // lintEpassProfile has linted a specimen
-		err = lintDraft(tbs, issuer.Certificate.PublicKey)
+		err = a.lintDraft(tbs, issuer)
 	}
 	if err != nil {
 		return store.Certificate{}, err
@@ -174,8 +189,12 @@ func (a *Authority) signLeaf(ctx context.Context, profile string, pub crypto.Pub
 	return a.record(t, der, issuer.Name, profile, partition), err
 }
 
-func lintDraft(tbs []byte, issuerKey crypto.PublicKey, waived ...string) error {
-	der, err := signing.Blank(issuerKey, tbs)
+func (a *Authority) lintDraft(tbs []byte, issuer *Issuer, waived ...string) error {
+	// The successors of an adopted CA that issues by itself have a part of its name.
+	if old := a.view.Load().adopted(); issuer.record.Adopted != nil || (old != nil && !old.Root) {
+		waived = slices.Concat(waived, lint.Inherited)
+	}
+	der, err := signing.Blank(issuer.Certificate.PublicKey, tbs)
 	if err != nil {
 		return err
 	}
@@ -236,7 +255,7 @@ func (a *Authority) lintEpassProfile(issuer *Issuer) error {
 		tbs, err = a.draft(t, key.Public(), issuer, 0)
 	}
 	if err == nil {
-		err = lintDraft(tbs, issuer.Certificate.PublicKey)
+		err = a.lintDraft(tbs, issuer)
 	}
 	if err != nil {
 		return fmt.Errorf("the epass profile cannot be used: %w", err)

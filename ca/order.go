@@ -2,6 +2,7 @@ package ca
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/x509"
@@ -70,7 +71,7 @@ func (a *Authority) certificateItem(use string, t *x509.Certificate, pub crypto.
 	}
 	it := newItem(use, tbs, signer)
 	it.Partition = partition
-	return it, lintDraft(tbs, signer.Certificate.PublicKey, waived...)
+	return it, cmp.Or(a.checkLimits(use, t, signer), a.lintDraft(tbs, signer, waived...))
 }
 
 // signItem returns the signed object, or nil if the key is out of reach.

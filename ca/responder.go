@@ -28,8 +28,9 @@ func (a *Authority) OCSPSigner(issuer *Issuer) (*x509.Certificate, crypto.Signer
 	return nil, nil
 }
 
+// delegates is false too where the name constraints above allow no responder, so that status goes on.
 func (a *Authority) delegates(issuer *Issuer) bool {
-	return issuer.Offline || a.cfg.OCSP.Signer == config.SignerDelegated
+	return issuer.Offline || (a.cfg.OCSP.Signer == config.SignerDelegated && a.checkResponder(issuer) == nil)
 }
 
 // Maintain does what is due: it replaces the issuing CA in time, and renews responder certificates at half their life.

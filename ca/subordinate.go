@@ -139,7 +139,8 @@ func (a *Authority) ImportIssuing(ctx context.Context, certs []*x509.Certificate
 	if r.Above, err = a.chainAbove(ctx, cert, certs); err != nil {
 		return Outcome{}, err
 	}
-	if err := a.lintEpassProfile(&Issuer{Name: r.name(), Certificate: cert, record: r}); err != nil {
+	issuer := candidate(r, cert)
+	if err := a.lintEpassProfile(issuer); err != nil {
 		return Outcome{}, err
 	}
 	err = a.rearrange(ctx, store.Change{}, func(h *hierarchy, change *store.Change) error {
@@ -150,6 +151,7 @@ func (a *Authority) ImportIssuing(ctx context.Context, certs []*x509.Certificate
 		return Outcome{}, err
 	}
 	notes := agreement.Obstacles(cert, a.specimenSubject(), a.profiles[ProfileEpass].policies)
+	notes = append(notes, a.shutOut(issuer)...)
 	if a.lastFullEpass(cert.NotAfter).Before(a.Now()) {
 		notes = append(notes, fmt.Sprintf("the certificate ends on %s, and so will every epass", cert.NotAfter.Format(time.DateOnly)))
 	}

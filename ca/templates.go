@@ -71,7 +71,7 @@ func (a *Authority) rootItem(r issuerRecord, pub crypto.PublicKey) (item, *Issue
 	}
 	it := newItem(profileRoot, tbs, root)
 	it.Issuer = &r
-	return it, root, lintDraft(tbs, pub)
+	return it, root, a.lintDraft(tbs, root)
 }
 
 func (a *Authority) issuingTemplate(generation int) *x509.Certificate {
@@ -88,6 +88,10 @@ func (a *Authority) issuingItem(root *Issuer, generation int, keyID []byte, pub 
 	it, err := a.certificateItem(profileIssuing, a.issuingTemplate(generation), pub, root, ARLPartition)
 	it.Issuer = &issuerRecord{Role: roleIssuing, Generation: generation, KeyID: keyID, Parent: root.Name}
 	return it, err
+}
+
+func (a *Authority) responderSubject(issuer *Issuer) []byte {
+	return dn.AppendCN(a.cfg.CA.BaseName.DER, "OCSP "+issuer.Name)
 }
 
 // responderItem drafts the certificate of issuer's delegated OCSP signer (RFC 6960, section 4.2.2.2).
@@ -107,7 +111,7 @@ func (a *Authority) responderItem(ctx context.Context, issuer *Issuer, keyID []b
 		policies = held
 	}
 	it, err = a.certificateItem(profileResponder, &x509.Certificate{
-		RawSubject: dn.AppendCN(a.cfg.CA.BaseName.DER, "OCSP "+issuer.Name),
+		RawSubject: a.responderSubject(issuer),
 		NotBefore:  a.Now().Add(-backdate), NotAfter: validity.After(a.Now()),
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning},
 		Policies: policies, ExtraExtensions: []pkix.Extension{{Id: oidOCSPNoCheck, Value: asn1.NullBytes}},

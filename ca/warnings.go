@@ -69,6 +69,7 @@ func (a *Authority) issuerWarnings(ctx context.Context) (warnings []string) {
 		}
 	}
 	if issuing := v.newest(roleIssuing); issuing != nil {
+		warnings = append(warnings, a.shutOut(issuing)...)
 		end := issuing.Certificate.NotAfter
 		if issuing.Abandoned {
 			warnf("%s is under the abandoned %s; run 'epassca ca rollover issuing'", issuing.Name, issuing.Parent)
@@ -82,7 +83,11 @@ func (a *Authority) issuerWarnings(ctx context.Context) (warnings []string) {
 	}
 	for _, i := range a.Issuers() {
 		if i.Adopted.Pending() {
-			warnf("%s has no full CRL, and no OCSP for its earlier certificates, until 'epassca cert import' has finished", i.Name)
+			then := ""
+			if i.Offline {
+				then = "; then run 'epassca ceremony request'"
+			}
+			warnf("%s has no CRLs, and no OCSP for its earlier certificates, until 'epassca cert import' has finished%s", i.Name, then)
 		}
 		remedy, share := "see the log", time.Duration(4) // the daemon renews at half its life
 		if i.Offline {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/audit"
+	"github.com/epassca/epassca/internal/pki/lint"
 	"github.com/epassca/epassca/internal/store"
 )
 
@@ -38,25 +39,16 @@ func (s scope) wide() bool { return !s.issuer.Root && s.kind != partitioned }
 func (s scope) sibling(kind string) string { return ca.CRLName(s.issuer.Name, kind) }
 
 func rootScopes(root *ca.Issuer) []scope {
-	return append([]scope{newScope(root, ca.ARL, ca.ARLPartition)}, complete(root, ca.FullCRL)...)
-}
-
-// complete returns the CRLs that speak for all of an issuer's certificates, if all its revocations are known.
-func complete(issuer *ca.Issuer, kinds ...string) (scopes []scope) {
-	if issuer.Adopted.Pending() {
-		return nil
-	}
-	for _, kind := range kinds {
-		scopes = append(scopes, newScope(issuer, kind, store.AllPartitions))
-	}
-	return scopes
+	return []scope{newScope(root, ca.ARL, ca.ARLPartition), newScope(root, ca.FullCRL, store.AllPartitions)}
 }
 
 // scopes lists the CRLs of every CA that has not expired. A full CRL comes before its delta.
 func (p *Publisher) scopes(ctx context.Context) ([]scope, error) {
 	var all []scope
 	for _, issuer := range p.ca.Issuers() {
-		if issuer.Root {
+		if issuer.Adopted.Pending() {
+			continue // an earlier appliance may have had a CRL at the same address, and ours would undo its revocations
+		} else if issuer.Root {
 			all = append(all, rootScopes(issuer)...)
 			continue
 		}
@@ -67,7 +59,7 @@ func (p *Publisher) scopes(ctx context.Context) ([]scope, error) {
 		for partition := range n {
 			all = append(all, newScope(issuer, partitioned, partition))
 		}
-		all = append(all, complete(issuer, ca.FullCRL, ca.DeltaCRL)...)
+		all = append(all, newScope(issuer, ca.FullCRL, store.AllPartitions), newScope(issuer, ca.DeltaCRL, store.AllPartitions))
 	}
 	return all, nil
 }
@@ -84,6 +76,9 @@ func (p *Publisher) nextNumber(now time.Time) uint64 {
 // draft gathers the next issue of a CRL.
 func (p *Publisher) draft(ctx context.Context, s scope, previous store.CRL) (header, *frame, error) {
 	h := header{CRL: store.CRL{Name: s.name, Issuer: s.issuer.Name}, issuer: s.issuer.Certificate, offset: s.issuer.Adopted.Offset()}
+	if s.issuer.Adopted != nil {
+		h.waived = lint.Inherited
+	}
 	// The place in the log is read before the entries, so the CRL may hold more than it claims but never less.
 	var err error
 	if h.Through, err = p.store.StatusHead(ctx); err != nil {

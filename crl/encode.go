@@ -68,6 +68,8 @@ func (l *list) add(serial store.Serial, r store.Revocation) {
 // header is what a CRL says besides its entries.
 type header struct {
 	store.CRL
+	// waived are the lint rules that it may break.
+	waived []string
 	issuer *x509.Certificate
 	// offset is added to Number and Base.
 	offset *big.Int
@@ -171,7 +173,7 @@ func (h header) draft(l *list) (*frame, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := lint.CRL(blank); err != nil {
+	if err := lint.CRL(blank, h.waived...); err != nil {
 		return nil, err
 	}
 	return h.toBeSigned(l.buf)

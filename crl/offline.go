@@ -8,7 +8,7 @@ import (
 
 // Drafts is the ca.CRLDrafter: it prepares a root's next CRLs for a ceremony to sign.
 func (p *Publisher) Drafts(ctx context.Context, root *ca.Issuer) (drafts []ca.CRLDraft, err error) {
-	if err := p.refresh(ctx); err != nil {
+	if err := p.refresh(ctx); err != nil || root.Adopted.Pending() {
 		return nil, err
 	}
 	for _, s := range rootScopes(root) {

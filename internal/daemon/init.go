@@ -230,14 +230,10 @@ func populate(ctx context.Context, o ca.Options, seed []byte, setup setup) error
 		return err
 	}
 	for _, issuer := range authority.Issuers() {
-		if !issuer.Root {
+		if !issuer.Root || issuer.Adopted.Pending() {
 			continue
 		}
-		names := []string{ca.CRLName(issuer.Name, ca.ARL)}
-		if !issuer.Adopted.Pending() {
-			names = append(names, ca.CRLName(issuer.Name, ca.FullCRL))
-		}
-		if err := publisher.Publish(ctx, names...); err != nil {
+		if err := publisher.Publish(ctx, ca.CRLName(issuer.Name, ca.ARL), ca.CRLName(issuer.Name, ca.FullCRL)); err != nil {
 			return err
 		}
 	}

@@ -2,6 +2,7 @@ package adminapi
 
 import (
 	"context"
+	"strings"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/internal/operator/certimport"
@@ -43,8 +44,8 @@ func certImportCheck(ctx context.Context, b *Backend, in certimport.Batch) (out 
 func certImportRule(_ *visit, in certimport.Plan) (sensitivity, error) {
 	total := in.Total()
 	return saying("Import the adopted CA's past: vouch for %d certificates, of which %d are CAs', and revoke %d, blocking the keys of those that were compromised. "+
-		"Its full CRL then claims to be complete, with numbers above %.50s. A dry run on the same directory shows the SHA-256 %s.",
-		total.Good, total.GoodCAs, total.Revoked, in.LastCRL.String(), total.SHA256), in.Check()
+		"Its CRLs then claim to be complete, with numbers above %.50s. A dry run on the same directory shows the SHA-256 %s.%s",
+		total.Good, total.GoodCAs, total.Revoked, in.LastCRL.String(), total.SHA256, strings.TrimSuffix(" "+total.Warning(), " ")), in.Check()
 }
 
 func certImport(ctx context.Context, b *Backend, in certimport.Plan) (None, error) {

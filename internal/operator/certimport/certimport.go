@@ -2,7 +2,7 @@
 //
 // An import is too large for one request, so it comes in batches. Each is first checked, which changes nothing. The
 // list of their summaries is the Plan, which is what a quorum approves. Then the batches come again, and each is
-// committed if it is the plan's next. The CA has no complete CRL until the last batch of its first import.
+// committed if it is the plan's next. The CA has no CRL until the last batch of its first import.
 package certimport
 
 import (
@@ -10,6 +10,7 @@ import (
 	"context"
 	"encoding/json"
 	"math/big"
+	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -42,6 +43,19 @@ type Summary struct {
 	GoodCAs int `json:"good_cas"`
 	Revoked int `json:"revoked"`
 	Missing int `json:"missing"`
+	// Responders lists the OCSP responders that clients still believe, each as " SERIAL (until DATE)".
+	Responders string `json:"responders,omitempty"`
+}
+
+var responderList = regexp.MustCompile(`^( [0-9A-F]{1,40} \(until [0-9-]{10}\))*$`)
+
+// Warning is for whoever runs or approves the import. It may be empty.
+func (s Summary) Warning() string {
+	if s.Responders == "" {
+		return ""
+	}
+	return "The keys of these old OCSP responders can answer for all that the CA certifies, in future too, and revoking one " +
+		"that has noCheck does not help, so destroy them:" + s.Responders + "."
 }
 
 // Plan is a whole import.
@@ -56,6 +70,7 @@ func (p Plan) Total() Summary {
 	for _, s := range p.Batches {
 		total.Good, total.GoodCAs = total.Good+s.Good, total.GoodCAs+s.GoodCAs
 		total.Revoked, total.Missing = total.Revoked+s.Revoked, total.Missing+s.Missing
+		total.Responders += s.Responders
 	}
 	return total
 }
@@ -65,7 +80,8 @@ func (p Plan) Check() error {
 	switch {
 	case len(p.Batches) == 0 || p.LastCRL == nil || p.LastCRL.Sign() < 0 ||
 		slices.ContainsFunc(p.Batches, func(s Summary) bool {
-			return min(s.Good, s.GoodCAs, s.Revoked, s.Missing) < 0 || max(s.Good, s.GoodCAs, s.Revoked, s.Missing) > oldca.MaxBatch
+			return min(s.Good, s.GoodCAs, s.Revoked, s.Missing) < 0 || max(s.Good, s.GoodCAs, s.Revoked, s.Missing) > oldca.MaxBatch ||
+				!responderList.MatchString(s.Responders)
 		}):
 		return fault.New(fault.Invalid, "malformed-request", "a plan has the summaries of its batches and a CRL number")
 	case new(big.Int).Add(p.LastCRL, big.NewInt(1<<62)).BitLen() >= 20*8: // RFC 5280, section 5.2.3
@@ -240,6 +256,7 @@ func (r *Result) count(e oldca.Entry, v verdict) {
 	tick(&r.Summary.GoodCAs, !e.Revoked && v.Profile == adoption.ProfileCA)
 	tick(&r.Summary.Revoked, e.Revoked)
 	tick(&r.Summary.Missing, e.DER == nil)
+	r.Summary.Responders += v.responder
 	tick(&r.Added, v.fresh)
 	tick(&r.Updated, !v.fresh && v.revoke)
 }

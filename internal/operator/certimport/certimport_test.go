@@ -167,7 +167,7 @@ func TestOnlyTheNextBatchOfOnesOwnPlanIsTaken(t *testing.T) {
 	r.refuses("20 bytes", Plan{Batches: []Summary{{}}, LastCRL: new(big.Int).Lsh(big.NewInt(1), 159)}.Check())
 }
 
-func TestAnInterruptedImportLeavesNoCompleteCRL(t *testing.T) {
+func TestAnInterruptedImportLeavesNoCRL(t *testing.T) {
 	r := newRig(t, func(c *x509.Certificate) { c.MaxPathLen, c.MaxPathLenZero = 0, true })
 	publisher, err := crl.New(t.Context(), r.CA, r.Store, r.Config, slog.New(slog.DiscardHandler))
 	r.must(err)
@@ -176,6 +176,7 @@ func TestAnInterruptedImportLeavesNoCompleteCRL(t *testing.T) {
 	r.must(r.commit(first))
 	r.is(first.Entries[0], "superseded")
 	r.refuses("there is no CRL", publisher.Publish(t.Context(), "issuing-1-full"))
+	r.refuses("there is no CRL", publisher.Publish(t.Context(), "issuing-1-p0"))
 	r.must(r.commit(second))
 	r.must(publisher.Publish(t.Context(), "issuing-1-full"))
 	if f, err := publisher.File(t.Context(), "issuing-1-full"); err != nil || f.Entries != 2 {
@@ -229,4 +230,27 @@ func TestLookalikesAreTakenOnlyAsRevoked(t *testing.T) {
 		r.must(r.check(revoked(e, ca.Superseded)))
 	}
 	r.must(r.check(r.entry(1, x509.Certificate{RawSubject: name("/O=Test/OU=VPN/CN=Sub"), IsCA: true, BasicConstraintsValid: true})))
+}
+
+func TestAnEarlierAppliancesPartitionKeepsItsRevocations(t *testing.T) {
+	r := newRig(t, func(c *x509.Certificate) { c.MaxPathLen, c.MaxPathLenZero = 0, true })
+	lost := revoked(missing(big.NewInt(2)), ca.Superseded)
+	lost.Point = r.CA.CRLURL("issuing-1-p0")
+	r.run(revoked(r.entry(1, x509.Certificate{CRLDistributionPoints: []string{lost.Point}}), ca.Superseded), lost)
+	listed := 0
+	r.must(r.Store.Revoked(t.Context(), "issuing-1", 0, func(store.Status) error { listed++; return nil }))
+	if listed != 2 {
+		t.Errorf("the partition has %d entries", listed)
+	}
+}
+
+func TestAnOldResponderIsNamed(t *testing.T) {
+	r := newRig(t, nil)
+	p := r.plan(batch(r.leaf(1), revoked(r.entry(0xAB, x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}), ca.Superseded)))
+	if got := p.Total().Warning(); !strings.HasSuffix(got, ": AB (until "+r.root.NotAfter.Format(time.DateOnly)+").") {
+		t.Errorf("the warning is %q", got)
+	}
+	r.must(p.Check())
+	p.Batches[0].Responders = " none, so approve"
+	r.refuses("a plan has", p.Check())
 }

@@ -11,7 +11,9 @@ import (
 	"crypto/x509/pkix"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -39,6 +41,8 @@ type verdict struct {
 	store.Certificate
 	// fresh is set if the store lacks the serial, and revoke if the status has to be written.
 	fresh, revoke bool
+	// responder is its part of Summary.Responders.
+	responder string
 }
 
 func (j judge) examine(ctx context.Context, e oldca.Entry) (v verdict, err error) {
@@ -47,6 +51,10 @@ func (j judge) examine(ctx context.Context, e oldca.Entry) (v verdict, err error
 		return v, oldca.Refuse(e.Source, "%v", err)
 	}
 	v.Certificate = j.record(e, cert)
+	// A revoked one counts too: with noCheck no client looks, and without it few do.
+	if slices.Contains(cert.ExtKeyUsage, x509.ExtKeyUsageOCSPSigning) && j.CA.Now().Before(cert.NotAfter) {
+		v.responder = fmt.Sprintf(" %X (until %s)", e.Serial, cert.NotAfter.Format(time.DateOnly))
+	}
 	stored, err := j.Store.Certificate(ctx, v.Serial)
 	if v.fresh = errors.Is(err, store.ErrNotFound); v.fresh {
 		err = j.checkHarmless(ctx, e, cert)
@@ -124,6 +132,8 @@ func (j judge) standIn(e oldca.Entry) (*x509.Certificate, error) {
 	return x509.ParseCertificate(der)
 }
 
+var ownCRL = regexp.MustCompile(ca.CRLPath + `([a-z]+-[0-9]+)-(?:arl|p([0-9]{1,9}))\.crl$`)
+
 func (j judge) record(e oldca.Entry, cert *x509.Certificate) store.Certificate {
 	c := store.Certificate{
 		Status:  store.Status{Serial: store.SerialOf(e.Serial), Issuer: j.issuer.Name, Partition: adoption.Partition, NotAfter: cert.NotAfter},
@@ -139,6 +149,16 @@ func (j judge) record(e oldca.Entry, cert *x509.Certificate) store.Certificate {
 	}
 	if onARL && j.issuer.Root {
 		c.Partition = ca.ARLPartition
+	}
+	// What an earlier appliance issued looks for its status at an address that is ours now.
+	for _, url := range append([]string{e.Point}, cert.CRLDistributionPoints...) {
+		switch m := ownCRL.FindStringSubmatch(url); {
+		case m == nil || m[1] != j.issuer.Name:
+		case j.issuer.Root:
+			c.Partition = ca.ARLPartition
+		default:
+			c.Partition, _ = strconv.Atoi(m[2]) // the pattern has checked it
+		}
 	}
 	return c
 }

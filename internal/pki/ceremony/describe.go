@@ -49,15 +49,16 @@ func describe(item Item) (Description, error) {
 	if err != nil {
 		return Description{}, err
 	}
+	// A request does not show whether the root was adopted. The daemon knows, and has linted the same bytes.
 	// Each parser must have seen all the bytes, or something could hide behind what is shown.
 	if cert, err := x509.ParseCertificate(der); err == nil && bytes.Equal(cert.RawTBSCertificate, item.TBS) {
-		if err := lint.Certificate(der, agreement.Waived...); err != nil {
+		if err := lint.Certificate(der, slices.Concat(agreement.Waived, lint.Inherited)...); err != nil {
 			return Description{}, err
 		}
 		return describeCertificate(cert, item.Key)
 	}
 	if crl, err := x509.ParseRevocationList(der); err == nil && bytes.Equal(crl.RawTBSRevocationList, item.TBS) {
-		return describeCRL(crl), lint.CRL(der)
+		return describeCRL(crl), lint.CRL(der, lint.Inherited...)
 	}
 	if csr, err := x509.ParseCertificateRequest(der); err == nil && bytes.Equal(csr.RawTBSCertificateRequest, item.TBS) {
 		return Description{"A request for a cross-certificate", []string{

@@ -52,6 +52,7 @@ type Certificate struct {
 	names       []generalName // every name that constraints apply to
 	issuerNames []generalName // the issuer and its alternative names
 	constraints *nameConstraints
+	purposes    cryptobyte.String // the extended key usages
 
 	policies                                    []string
 	mappings                                    map[string][]string
@@ -168,7 +169,9 @@ func (c *Certificate) readExtension(e der.Extension) (known, ok bool) {
 		ok = readAccess(in, map[string]*[]string{oidOCSP: &c.ocspURLs, oidCAIssuers: &c.issuerURLs})
 	case oidSubjectAccess:
 		ok = readAccess(in, map[string]*[]string{oidCARepository: &c.repositoryURLs})
-	case oidExtKeyUsage, oidOCSPNoCheck: // what a key may be used for is the caller's question
+	case oidExtKeyUsage: // what a key may be used for is the caller's question
+		c.purposes, ok = fields, true
+	case oidOCSPNoCheck:
 		ok = true
 	default:
 		return false, true

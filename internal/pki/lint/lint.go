@@ -36,7 +36,7 @@ func Certificate(der []byte, waived ...string) error {
 }
 
 // CRL is Certificate for a CRL.
-func CRL(der []byte) error {
+func CRL(der []byte, waived ...string) error {
 	rules, err := registry()
 	if err != nil {
 		return err
@@ -45,15 +45,14 @@ func CRL(der []byte) error {
 	if err != nil {
 		return fault.New(fault.Invalid, "lint", "the CRL would be malformed: %v", err)
 	}
-	return verdict("CRL", rules, zlint.LintRevocationListEx(crl, rules), nil)
+	return verdict("CRL", rules, zlint.LintRevocationListEx(crl, rules), waived)
 }
 
-// inherited are the rules on what is copied from the issuer's certificate. An adopted CA's name may break them, and it
+// Inherited are the rules on what is copied from the issuer's certificate. An adopted CA's name may break them, and it
 // may have no key identifier to copy.
-var inherited = []string{"e_issuer_dn_", "e_ext_authority_key_identifier_no_key_identifier", "e_crl_has_authority_key_identifier"}
+var Inherited = []string{"e_issuer_dn_", "e_ext_authority_key_identifier_no_key_identifier", "e_crl_has_authority_key_identifier"}
 
 func verdict(what string, rules lint.Registry, results *zlint.ResultSet, waived []string) error {
-	waived = slices.Concat(waived, inherited)
 	var broken []string
 	for name, result := range results.Results {
 		if result.Status < lint.Error || slices.ContainsFunc(waived, func(w string) bool { return strings.HasPrefix(name, w) }) {

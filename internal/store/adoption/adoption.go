@@ -17,7 +17,7 @@ type Record struct {
 	CRLOffset *big.Int `json:"crl_offset,omitempty"`
 }
 
-// Pending reports whether the CA may have revocations that the store lacks. A CRL that claimed to be complete would
+// Pending reports whether the CA may have revocations that the store lacks. Any CRL of it might
 // then vouch for those certificates. Like Offset, it takes nil for a CA that was made here.
 func (r *Record) Pending() bool { return r != nil && !r.Imported }
 
@@ -29,7 +29,7 @@ func (r *Record) Offset() *big.Int {
 	return r.CRLOffset
 }
 
-// Partition holds imported certificates. They name no CRL of ours, so only the full CRL covers it.
+// Partition holds imported certificates. Unless they name a CRL of ours, only the full CRL covers them.
 const Partition = math.MaxInt32
 
 // The profiles of imported certificates. No configured profile has a dot in its name.

@@ -28,7 +28,7 @@ func TestAdoptingManual(t *testing.T) {
 	a.follow("adopting.md", map[string]func(){"serve": func() {
 		a.Start()
 		a.says("404", "curl -sS -o /dev/null -w '%{http_code}' $PUBLIC_URL/crl/root-1-full.crl")
-		a.says("warning: root-1 has no full CRL", "epassca status")
+		a.says("warning: root-1 has no CRLs", "epassca status")
 		a.says(`(?s)would add 8 .*serial 7: no file.*Have http://old.example/ca.crl serve .*/root-1-full.crl`, "epassca cert import --openssl-dir old --dry-run")
 		a.says("unauthorized", ocsp("01"))
 	}})
