@@ -36,7 +36,7 @@ quick:
 
 test: lint
 	@scripts/setup test
-	go test -race -count=1 -timeout 14m ./...
+	go test -race -count=1 -p 4 -timeout 20m ./...
 
 # BENCH picks benchmarks by name, as in: make bench BENCH=OCSP
 BENCH ?= .

@@ -13,7 +13,8 @@ import (
 )
 
 // replaceKeys has a node make a new issuing CA, repository key and audit key.
-func (n *node) replaceKeys() {
+// The others are the first to see that the audit key was revoked.
+func (n *node) replaceKeys(others ...*node) {
 	n.Run("ca", "rollover", "issuing")
 	n.trustIssuing(n)
 	n.Run("repository", "rotate")
@@ -25,6 +26,9 @@ func (n *node) replaceKeys() {
 		}
 	}
 	n.Run("cert", "revoke", auditKey, "--reason", "superseded")
+	for _, other := range others {
+		other.Try("audit", "verify")
+	}
 	n.Run("audit", "verify")
 }
 
@@ -63,7 +67,7 @@ func testNodeWithACopyOfTheTokenSaysWhatItLacks(t *testing.T, server *pgtest.Ser
 	maker := r.nodes[1-behind.index]
 	must(t, errOf(maker.send(t.Context(), h.Register(r.ticket()))))
 	earlier, first := maker.mustIssue(), r.issuing
-	maker.replaceKeys()
+	maker.replaceKeys(behind)
 
 	behind.awaitUnready("token lacks the key of issuing-2")
 	e2e.Eventually(t, func() error {

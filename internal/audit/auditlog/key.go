@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"encoding/hex"
 	"errors"
+	"slices"
 
 	"github.com/epassca/epassca/ca"
 	"github.com/epassca/epassca/hsm"
@@ -87,6 +88,10 @@ func (s *Sealer) credential(ctx context.Context) (credential, error) {
 		return credential{}, err
 	}
 	if doc.Version == 0 || c.Revoked() || block.Serial != "" {
+		// A node that lacks the issuing CA's key could not certify the new one, and the others could not use it.
+		if slices.ContainsFunc(s.CA.MissingKeys(), func(k ca.MissingKey) bool { return k.Needed }) {
+			return credential{}, errLacksKey
+		}
 		id := make([]byte, 16)
 		rand.Read(id)
 		pub, err := s.Token.GenerateKey(id, "epassca audit", s.Algorithm, hsm.Sign)
