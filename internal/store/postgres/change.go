@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"slices"
@@ -36,8 +35,6 @@ type step struct {
 	// Want is the number that a precondition must find, 0 for no record. Else is the outcome if it does not.
 	Want uint64 `json:"want,omitempty"`
 	Else int    `json:"else,omitempty"`
-	// Owners are the accounts, in hexadecimal, that may have an MBUN.
-	Owners []string `json:"owners,omitempty"`
 
 	// Version is the one that an account or a document gets. Busy keeps a document from moving its head.
 	Version uint64 `json:"version,omitempty"`
@@ -91,18 +88,16 @@ func preconditions(c *store.Change, bodies []string) (steps []step, _ error) {
 	for _, d := range slices.Concat(c.Documents, c.RemoveDocuments, c.Unchanged) {
 		add(step{Op: "document", Kind: d.Kind, Name: d.Name, Want: d.Version, Else: stale})
 	}
-	var owners []string
 	for _, a := range slices.Concat(c.Accounts, c.RemoveAccounts) {
 		s := step{Op: "account", Key: a.Key, Want: a.Version, Else: stale}
 		if a.Version == 0 {
 			s.Else = accountExists
 		}
 		add(s)
-		owners = append(owners, hex.EncodeToString(a.Key))
 	}
 	for _, a := range c.Accounts {
 		for _, mbun := range a.MBUNs {
-			add(step{Op: "holder", Name: mbun, Owners: owners, Else: stale})
+			add(step{Op: "holder", Name: mbun, Else: stale})
 		}
 	}
 	added := make(map[store.Serial]bool, len(c.Certificates))

@@ -43,6 +43,8 @@ DECLARE
     s      jsonb;
     k      bytea;
     stored numeric;
+    -- The accounts that the change writes or removes, which are checked before their MBUNs are.
+    ours   bytea[] := '{}';
 BEGIN
     FOR i IN 0 .. coalesce(jsonb_array_length(checks), 0) - 1 LOOP
         s := checks -> i;
@@ -50,9 +52,10 @@ BEGIN
         CASE s ->> 'op'
         WHEN 'account' THEN
             SELECT version INTO stored FROM accounts WHERE key = k;
+            ours := array_append(ours, k);
         WHEN 'holder' THEN
             SELECT 1 INTO stored FROM holders
-            WHERE mbun = s ->> 'name' AND NOT s -> 'owners' ? encode(account, 'hex');
+            WHERE mbun = s ->> 'name' AND account::bytea <> ALL (ours);
         WHEN 'serial' THEN
             SELECT 1 INTO stored FROM certificates WHERE serial = k;
         WHEN 'status' THEN
