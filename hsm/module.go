@@ -248,6 +248,13 @@ func (m *module) occupy(limit time.Duration) (done func()) {
 	}
 }
 
+// occupiedSince reports whether a long call has been under way at any time since then.
+func (m *module) occupiedSince(then time.Time) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.occupants > 0 || m.excused.After(then)
+}
+
 // await returns the result of a call that began at start. The call hangs if it has had limit, and the module has not
 // been occupied for as long.
 func (m *module) await(done <-chan error, cancel <-chan struct{}, start time.Time, limit time.Duration) error {

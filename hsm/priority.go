@@ -12,6 +12,10 @@ const (
 	spare = 2
 	// restFactor is how many calls' time the lane leaves to the others once it has been in their way.
 	restFactor = 5
+	// maxRest bounds that, however slow a key has seemed.
+	maxRest = 2 * time.Second
+	// quiet is how long a pause in the other calls has to be to end a rest.
+	quiet = 100 * time.Millisecond
 	// longWait is the wait at which the lane narrows even when it is alone, so that the next other call finds no long queue.
 	longWait = 50 * time.Millisecond
 )
@@ -24,16 +28,35 @@ const (
 // time with a rest after each. While nothing waits, it widens to the sessions that others leave.
 type lane struct {
 	sessions int
-	head     chan struct{} // held by the first caller in line; the others wait for it in order
-	left     chan struct{} // tells that caller that a call has ended
+	// Nobody is admitted from the last line while the first has a head.
+	first, last line
 
 	// Other calls. One is under way while these differ.
 	begun, ended atomic.Uint64
+	endedAt      atomic.Pointer[time.Time] // set before ended
 
 	mu            sync.Mutex
 	inside, width int
 	admitted      uint64
 	restUntil     time.Time
+}
+
+type line struct {
+	head chan struct{} // held by the first caller in line; the others wait for it in order
+	wake chan struct{} // tells that caller to look again
+}
+
+func (l *line) nudge() {
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+// A yield is how a call gives way.
+type yield struct {
+	key  *pace
+	last bool
 }
 
 // A pace is how long a key's signature takes when it need not wait, or zero before the first.
@@ -48,24 +71,39 @@ type passage struct {
 
 func (l *lane) open(sessions int) {
 	l.sessions, l.width = sessions, 1
-	l.head, l.left = make(chan struct{}, 1), make(chan struct{}, 1)
+	l.first = line{make(chan struct{}, 1), make(chan struct{}, 1)}
+	l.last = line{make(chan struct{}, 1), make(chan struct{}, 1)}
+}
+
+// rest returns how long to wait before asking again, if the lane is resting. The caller holds mu.
+func (l *lane) rest(now time.Time) time.Duration {
+	rest := min(l.restUntil.Sub(now), quiet)
+	if ended := l.ended.Load(); ended > 0 && ended == l.begun.Load() {
+		rest = min(rest, quiet-now.Sub(*l.endedAt.Load()))
+	}
+	return rest
 }
 
 // enter returns false after patience, or once cancel is closed.
-func (l *lane) enter(patience time.Duration, cancel <-chan struct{}) (passage, bool) {
+func (l *lane) enter(last bool, patience time.Duration, cancel <-chan struct{}) (passage, bool) {
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
+	mine := &l.last
+	if !last {
+		mine = &l.first
+		defer l.last.nudge()
+	}
 	select {
-	case l.head <- struct{}{}:
-		defer func() { <-l.head }()
+	case mine.head <- struct{}{}:
+		defer func() { <-mine.head }()
 	case <-timer.C:
 		return passage{}, false
 	}
 	for {
 		l.mu.Lock()
 		now := time.Now()
-		rest := l.restUntil.Sub(now)
-		if rest <= 0 && l.inside < l.width {
+		rest := l.rest(now)
+		if rest <= 0 && l.inside < l.width && (!last || len(l.first.head) == 0) {
 			l.inside++
 			l.admitted++
 			p := passage{at: now, first: l.inside == 1, number: l.admitted, ended: l.ended.Load()}
@@ -78,7 +116,7 @@ func (l *lane) enter(patience time.Duration, cancel <-chan struct{}) (passage, b
 			rested = time.After(rest)
 		}
 		select {
-		case <-l.left:
+		case <-mine.wake:
 		case <-rested:
 		case <-cancel:
 			return passage{}, false
@@ -88,16 +126,14 @@ func (l *lane) enter(patience time.Duration, cancel <-chan struct{}) (passage, b
 	}
 }
 
-// leave ends a passage, and learns from it if the token answered.
-func (l *lane) leave(p passage, key *pace, answered bool) {
+// leave ends a passage, and learns from it if its time tells of the key.
+func (l *lane) leave(p passage, key *pace, telling bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.inside--
-	select {
-	case l.left <- struct{}{}:
-	default:
-	}
-	if !answered {
+	l.first.nudge()
+	l.last.nudge()
+	if !telling {
 		return
 	}
 	took, needs := time.Since(p.at), time.Duration(key.Load())
@@ -109,7 +145,7 @@ func (l *lane) leave(p passage, key *pace, answered bool) {
 	}
 	switch waited := took - needs; {
 	case shared && waited > needs/2:
-		l.width, l.restUntil = 1, time.Now().Add(restFactor*needs)
+		l.width, l.restUntil = 1, time.Now().Add(min(restFactor*needs, maxRest))
 	case waited > max(longWait, needs/2):
 		l.width = max(1, l.width-1)
 	case shared:
@@ -120,13 +156,16 @@ func (l *lane) leave(p passage, key *pace, answered bool) {
 	}
 }
 
-// schedule is do for any call but the probe's. With a key's pace, the call yields to those without.
-func (p *pool) schedule(yielding *pace, patience, limit time.Duration, f func(*session) error) (err error) {
+// schedule is do for any call but the probe's. A call with a yield gives way to those without.
+func (p *pool) schedule(yielding *yield, patience, limit time.Duration, f func(*session) error) (err error) {
 	if yielding == nil {
 		p.lane.begun.Add(1)
-		defer p.lane.ended.Add(1)
-	} else if passage, ok := p.lane.enter(patience, p.ended); ok {
-		defer func() { p.lane.leave(passage, yielding, err == nil) }()
+		defer func() {
+			p.lane.endedAt.Store(new(time.Now()))
+			p.lane.ended.Add(1)
+		}()
+	} else if passage, ok := p.lane.enter(yielding.last, patience, p.ended); ok {
+		defer func() { p.lane.leave(passage, yielding.key, err == nil && !p.module.occupiedSince(passage.at)) }()
 	} else if cause := p.failure(); cause != nil {
 		return unavailable(cause)
 	} else {

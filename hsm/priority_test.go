@@ -43,7 +43,7 @@ func simulate(t *testing.T, sessions, atOnce int, cost time.Duration, test func(
 	})
 }
 
-func (m *model) call(yielding *pace) error {
+func (m *model) call(yielding *yield) error {
 	return m.schedule(yielding, defaultTimeout, defaultTimeout, func(*session) error {
 		m.units <- struct{}{}
 		time.Sleep(m.cost)
@@ -58,7 +58,7 @@ func (m *model) load(urgent, yielding int) (float64, float64) {
 	var wg sync.WaitGroup
 	end := time.Now().Add(200 * m.cost)
 	for i := range urgent + yielding {
-		key, count := &m.key, &done[1]
+		key, count := &yield{&m.key, true}, &done[1]
 		if i >= yielding {
 			key, count = nil, &done[0]
 		}
@@ -152,14 +152,56 @@ func TestAStuckCallHangsAfterOneLimitOrBesideAnswersOneForEachSession(t *testing
 
 func TestWaitingForTheLaneEndsWithPatienceOrThePool(t *testing.T) {
 	simulate(t, 1, 1, time.Second, func(t *testing.T, m *model) {
-		m.lane.enter(time.Second, nil)
-		if err := m.call(&m.key); !errors.Is(err, errBusy) || m.failure() != nil {
+		m.lane.enter(false, time.Second, nil)
+		if err := m.call(&yield{key: &m.key}); !errors.Is(err, errBusy) || m.failure() != nil {
 			t.Errorf("got %v, and the pool %v", err, m.failure())
 		}
 		m.end(errRestarted)
 		began := time.Now()
-		if err := m.call(&m.key); !lost(err) || time.Since(began) != 0 {
+		if err := m.call(&yield{key: &m.key}); !lost(err) || time.Since(began) != 0 {
 			t.Errorf("got %v after %v", err, time.Since(began))
+		}
+	})
+}
+
+func TestAFloodInTheLastLineDoesNotDelayTheFirst(t *testing.T) {
+	for _, others := range []int{0, 1} {
+		simulate(t, 8, 1, 75*time.Millisecond, func(t *testing.T, m *model) {
+			go m.load(others, 32)
+			for range 8 {
+				time.Sleep(time.Second)
+				began := time.Now()
+				if err := m.call(&yield{key: &m.key}); err != nil || time.Since(began) > time.Second {
+					t.Errorf("beside %d others: %v after %v", others, err, time.Since(began))
+				}
+			}
+		})
+	}
+}
+
+func TestARestIsBoundedAndEndsWithTheOtherWork(t *testing.T) {
+	for busy, most := range map[time.Duration]time.Duration{0: quiet, time.Minute: maxRest} {
+		simulate(t, 8, 8, 3*time.Second, func(t *testing.T, m *model) {
+			m.key.Store(int64(time.Second))
+			go m.schedule(nil, time.Hour, time.Hour, func(*session) error { //nolint:errcheck // it cannot fail
+				time.Sleep(m.cost + busy)
+				return nil
+			})
+			err := m.call(&yield{key: &m.key})
+			began := time.Now()
+			err = errors.Join(err, m.call(&yield{key: &m.key}))
+			if rest := time.Since(began) - m.cost; err != nil || rest != most {
+				t.Errorf("%v after a rest of %v, want %v", err, rest, most)
+			}
+		})
+	}
+}
+
+func TestNoPaceIsLearntBehindAGeneration(t *testing.T) {
+	simulate(t, 8, 1, 2*time.Second, func(t *testing.T, m *model) {
+		time.AfterFunc(time.Second, m.module.occupy(time.Minute))
+		if err := m.call(&yield{key: &m.key}); err != nil || m.key.Load() != 0 {
+			t.Errorf("got %v and a pace of %v", err, time.Duration(m.key.Load()))
 		}
 	})
 }

@@ -92,9 +92,9 @@ func (s *signer) Sign(_ io.Reader, digest []byte, opts crypto.SignerOpts) ([]byt
 		return nil, fault.New(fault.Invalid, "signature-algorithm", "only a SHA-256, SHA-384 or SHA-512 digest can be signed")
 	}
 	mechanism, input := s.scheme.input(opts.HashFunc(), digest)
-	var yielding *pace
-	if _, ok := opts.(priority.Yielding); ok {
-		yielding = &s.pace
+	var yielding *yield
+	if y, ok := opts.(priority.Yielding); ok {
+		yielding = &yield{&s.pace, y.Last}
 	}
 	raw, from, err := callAt(s.token, yielding, s.token.timeout, func(session *session) ([]byte, error) {
 		object, err := session.bind(s.key)

@@ -173,8 +173,8 @@ func call[T any](t *Token, limit time.Duration, f func(*session) (T, error)) (T,
 	return callAt(t, nil, limit, f)
 }
 
-// callAt is call, which with a key's pace yields to other calls.
-func callAt[T any](t *Token, yielding *pace, limit time.Duration, f func(*session) (T, error)) (T, *pool, error) {
+// callAt is call, which yields to other calls if told how.
+func callAt[T any](t *Token, yielding *yield, limit time.Duration, f func(*session) (T, error)) (T, *pool, error) {
 	var none T
 	for retried := false; ; retried = true {
 		p, err := t.current()

@@ -120,3 +120,23 @@ func TestNodeThatLosesTouchWhileARequestWaitsOmitsNoNonce(t *testing.T) {
 	}}
 	f.is(f.ask([]byte("nonce"), f.id(serial)), tryLater)
 }
+
+func TestAFirstQuestionOvertakesNonces(t *testing.T) {
+	cfg, shim := softhsmtest.NewFaultyToken(t)
+	cfg.MaxSessions, cfg.Timeout = 1, time.Minute
+	f := setUp(t, func(o *ca.Options) { o.Token = softhsmtest.OpenConfig(t, cfg) })
+	id := f.id(f.Issue(t).SerialNumber)
+	const flood = 24
+	f.fresh = newGate(flood)
+	shim.Slow(100*time.Millisecond, 0, true)
+	var wg sync.WaitGroup
+	for range flood {
+		wg.Go(func() { f.ask([]byte("nonce"), id) })
+	}
+	time.Sleep(200 * time.Millisecond)
+	if a := f.ask(nil, id); a.Cache == nil || len(f.fresh.inside) < flood/4 {
+		t.Errorf("got %+v with %d nonces left", a, len(f.fresh.inside))
+	}
+	shim.Slow(0, 0, false)
+	wg.Wait()
+}

@@ -18,8 +18,10 @@ type issuer struct {
 	// ids holds the CA's name and key hash under each algorithm.
 	ids []ocspcodec.CertID
 	// signer is nil for an offline root whose responder was revoked.
-	signer     *ocspcodec.Signer
-	signerCert *x509.Certificate
+	signer *ocspcodec.Signer
+	// freshSigner is the same for answers that cannot be cached, which go last at the token.
+	freshSigner *ocspcodec.Signer
+	signerCert  *x509.Certificate
 	// compromised is set when nothing that the CA issued can be trusted.
 	compromised store.Revocation
 }
@@ -45,7 +47,11 @@ func (r *Responder) loadIssuers() {
 		}
 		if cert != nil {
 			var err error
-			if i.signer, err = ocspcodec.NewSigner(priority.Low(key), cert, cert != authority.Certificate); err != nil {
+			delegated := cert != authority.Certificate
+			if i.freshSigner, err = ocspcodec.NewSigner(priority.Lowest(key), cert, delegated); err == nil {
+				i.signer, err = ocspcodec.NewSigner(priority.Low(key), cert, delegated)
+			}
+			if err != nil {
 				r.log.Error("cannot use an OCSP signer", "issuer", i.name, "error", err)
 			}
 		}

@@ -66,7 +66,7 @@ func (r *Responder) Respond(der []byte) *Answer {
 	if r.ca.InTouch() != nil {
 		return r.respondOutOfTouch(req)
 	}
-	if len(req.CertIDs) == 1 && req.Nonce == nil {
+	if canCache(req) {
 		return r.respondCached(req.CertIDs[0])
 	}
 	answer, err := r.sign(req, r.fresh)
@@ -78,6 +78,8 @@ func (r *Responder) Respond(der []byte) *Answer {
 	}
 	return answer
 }
+
+func canCache(req ocspcodec.Request) bool { return len(req.CertIDs) == 1 && req.Nonce == nil }
 
 // respondWithoutNonce gives the answer that a request without a nonce would get (RFC 9919, "OCSPResponse Structure").
 func (r *Responder) respondWithoutNonce(id ocspcodec.CertID) *Answer {
@@ -99,7 +101,7 @@ func (r *Responder) respondWithoutNonce(id ocspcodec.CertID) *Answer {
 
 // respondOutOfTouch repeats only what no missed change can have made wrong: a revocation that is for good.
 func (r *Responder) respondOutOfTouch(req ocspcodec.Request) *Answer {
-	if len(req.CertIDs) == 1 && req.Nonce == nil {
+	if canCache(req) {
 		id := req.CertIDs[0]
 		if answer := r.cache.get(serialOf(id), id.Raw); answer.usable(r.issuerOf(id), r.ca.Now()) && answer.final {
 			return answer
@@ -249,7 +251,11 @@ func (r *Responder) signStatuses(req ocspcodec.Request, from *issuer, statuses [
 			singles[i].Status = ocspcodec.Good
 		}
 	}
-	der, err := from.signer.Sign(req, now, singles)
+	signer := from.freshSigner
+	if canCache(req) {
+		signer = from.signer
+	}
+	der, err := signer.Sign(req, now, singles)
 	if err != nil {
 		return nil, err
 	}
