@@ -121,7 +121,9 @@ func printTokenCheck(p *page, r tokencheck.Report) {
 	for _, advice := range r.Advice {
 		p.linef("%s", advice)
 	}
-	if t.Software {
+	if t.Software && t.NoLogin {
+		p.linef("This is a software token: whoever has its files has the keys.")
+	} else if t.Software {
 		p.linef("This is a software token: whoever has its files and its PIN has the keys.")
 	}
 	if r.Usable {

@@ -75,6 +75,13 @@ func beyondTemplates(err error) bool {
 		pkcs11.CKR_SESSION_READ_ONLY, pkcs11.CKR_TOKEN_WRITE_PROTECTED, pkcs11.CKR_DEVICE_MEMORY)
 }
 
+// badTemplate reports whether err finds fault with the attributes, so that others may do.
+func badTemplate(err error) bool {
+	return is(err,
+		pkcs11.CKR_TEMPLATE_INCONSISTENT, pkcs11.CKR_TEMPLATE_INCOMPLETE,
+		pkcs11.CKR_ATTRIBUTE_TYPE_INVALID, pkcs11.CKR_ATTRIBUTE_VALUE_INVALID, pkcs11.CKR_ATTRIBUTE_READ_ONLY)
+}
+
 // refused reports whether err is a healthy token's refusal of what was asked. Tokens refuse with all sorts of codes,
 // their own among them, so any will do that does not tell of a failure, if the session still answers.
 func (s *session) refused(err error) bool {

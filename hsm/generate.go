@@ -3,7 +3,11 @@ package hsm
 import (
 	"bytes"
 	"crypto"
+	"encoding/hex"
 	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -14,6 +18,8 @@ import (
 
 const (
 	maxLabelLength = 255
+	// lasting is how often a generation has to meet an error before that counts against the template.
+	lasting = 3
 	// How long a token may take over a key, beyond the time-out. A smart card is slow even on a curve.
 	ecGenerationTime  = time.Minute
 	rsaGenerationTime = 5 * time.Minute
@@ -41,17 +47,23 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 	if isRSA {
 		limit = rsaGenerationTime
 	}
-	wasFree := false
+	// After a time-out the call below runs on, beside this function.
+	var wasFree, givenUp atomic.Bool
+	var running sync.Mutex
 	made, err := change(t, func(s *session) (newKey, error) {
+		running.Lock()
+		defer running.Unlock()
 		existing, err := s.findPair(k.id)
 		if err != nil {
 			return newKey{}, err
 		}
-		if len(existing) > 0 && !wasFree {
+		if _, ours := t.discarded.LoadAndDelete(string(k.id)); len(existing) > 0 && !ours && !wasFree.Load() {
 			return newKey{}, fault.New(fault.Conflict, "key-exists", "token %q already holds a key with id %x", s.slot.label(), k.id)
 		}
 		// On a retry, what is there is what the first try left.
-		wasFree = true
+		if wasFree.Store(true); givenUp.Load() {
+			return newKey{}, errHung
+		}
 		if err := s.destroyPair(existing); err != nil {
 			return newKey{}, err
 		}
@@ -59,20 +71,57 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		made, err := s.generate(k)
 		return made, s.refusal(err, "generate a %s key", alg)
 	})
-	if err != nil {
-		return nil, err
+	if err == nil {
+		err = t.accept(k, made.forced)
 	}
-	if err := t.accept(k, made.forced); err != nil {
-		return nil, errors.Join(err, t.DestroyKey(id))
+	if err == nil {
+		return made.public, nil
 	}
-	return made.public, nil
+	if givenUp.Store(true); wasFree.Load() {
+		err = t.discard(k.id, &running, err)
+	}
+	return nil, err
+}
+
+// discard destroys what a failed generation may have left, which nobody has checked or accepted. If the token is away,
+// that is done once it is back and the generation has stopped running. It returns the error for the caller.
+func (t *Token) discard(id []byte, running *sync.Mutex, cause error) error {
+	t.discarded.Store(string(id), true)
+	destroy := func() error {
+		running.Lock()
+		running.Unlock() //nolint:staticcheck // this only waits
+		_, err := change(t, func(s *session) (struct{}, error) {
+			if _, still := t.discarded.Load(string(id)); !still {
+				return struct{}{}, nil // the id has been used again
+			}
+			return struct{}{}, t.destroy(s, id)
+		})
+		return err
+	}
+	if !errors.Is(cause, ErrUnavailable) && destroy() == nil {
+		return cause
+	}
+	go func() {
+		err := destroy()
+		for ; errors.Is(err, ErrUnavailable) && !errors.Is(err, errClosed); err = destroy() {
+			time.Sleep(retryInterval)
+		}
+		if err != nil {
+			t.log.Warn("an unchecked key may be left in the token", "id", hex.EncodeToString(id), "cause", err)
+		}
+	}()
+	return like(ErrUnavailable, "the token failed, and may hold an unchecked key with id %x", id).WithCause(cause).
+		WithHint("a process that still runs destroys it when the token is back; otherwise use the token's own tools")
 }
 
 // accept puts a key that can do more than usual to Config.AcceptKey.
 func (t *Token) accept(k keySpec, forced []string) error {
-	switch {
+	switch usage := slices.IndexFunc(k.usages(), func(f flag) bool { return slices.Contains(forced, f.name) }); {
+	case t.acceptKey == nil && usage >= 0:
+		return wrongKey("the token made a key whose %s is not false", k.usages()[usage].name)
 	case t.acceptKey == nil && len(forced) > 0:
-		return wrongKey("the token made a key whose %s is not false", forced[0])
+		t.log.Warn("the token made a key that can be copied or changed", "key", k.label, "attributes", forced)
+		return nil
 	case t.acceptKey == nil || (len(forced) == 0 && !k.wrappable):
 		return nil
 	case k.wrappable:
@@ -83,7 +132,7 @@ func (t *Token) accept(k keySpec, forced []string) error {
 
 type newKey struct {
 	public crypto.PublicKey
-	forced []string // the usages that the token added
+	forced []string // what the token allows though it was asked not to
 }
 
 // generate makes a key pair and checks it. One that fails is destroyed.
@@ -121,15 +170,24 @@ func (s *session) generatePair(k keySpec) (public, private pkcs11.ObjectHandle, 
 		public, private, err = s.ctx.GenerateKeyPair(s.handle, mechanism, nil, template)
 		return public, private, failed("C_GenerateKeyPair", err)
 	}
-	for c := range everyConcession + 1 {
+	met := map[string]int{}
+	for c := concessions(0); c <= everyConcession; {
 		// NSS answers CKA_COPYABLE with a general error, after which its FIPS mode refuses everything.
-		if c&copyable == 0 && unpadded(s.slot.info.ManufacturerID) == "Mozilla Foundation" {
-			continue
+		if s.slot.isNSS() {
+			c |= copyable
+		}
+		// tpm2-pkcs11 refuses these, and each refusal leaves objects in the TPM's small memory.
+		if s.slot.vendor == "tpm2-software.github.io" {
+			c |= anyPublicUsage
 		}
 		publicTemplate, privateTemplate := k.templates(c)
 		public, private, err = s.ctx.GenerateKeyPair(s.handle, mechanism, publicTemplate, privateTemplate)
 		if err == nil || beyondTemplates(err) || !s.refused(err) {
 			break
+		}
+		// An error may pass, while a concession stays with the key. Yet some tokens refuse with a general error.
+		if met[err.Error()]++; badTemplate(err) || met[err.Error()] >= lasting {
+			c++
 		}
 		// A token may have stored one half before it found fault with the other.
 		left, err := s.findPair(k.id)
@@ -154,15 +212,20 @@ func (t *Token) DestroyKey(id []byte) error {
 		return err
 	}
 	id = bytes.Clone(id)
-	_, err := change(t, func(s *session) (struct{}, error) {
-		objects, err := s.findPair(id)
-		if err != nil {
-			return struct{}{}, err
-		}
-		t.keys.remove(id) // first, or the probe would take the key's absence for a fault
-		return struct{}{}, s.refusal(s.destroyPair(objects), "destroy key %x", id)
-	})
+	_, err := change(t, func(s *session) (struct{}, error) { return struct{}{}, t.destroy(s, id) })
 	return err
+}
+
+func (t *Token) destroy(s *session, id []byte) error {
+	objects, err := s.findPair(id)
+	if err != nil {
+		return err
+	}
+	t.keys.remove(id) // first, or the probe would take the key's absence for a fault
+	if err = s.destroyPair(objects); err == nil {
+		t.discarded.Delete(string(id))
+	}
+	return s.refusal(err, "destroy key %x", id)
 }
 
 // findPair returns the public keys with the id, then the private ones. Destroyed in that order,

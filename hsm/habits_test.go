@@ -3,6 +3,7 @@ package hsm_test
 import (
 	"bytes"
 	"errors"
+	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,6 +16,10 @@ import (
 	"github.com/miekg/pkcs11"
 
 	"github.com/epassca/epassca/hsm"
+	"github.com/epassca/epassca/internal/base/fault"
+	"github.com/epassca/epassca/internal/testkit/tools"
+	"github.com/epassca/epassca/internal/token/envelope"
+	"github.com/epassca/epassca/internal/token/tokencheck"
 	softhsmtest "github.com/epassca/epassca/softhsm-test"
 )
 
@@ -175,7 +180,15 @@ func TestATokenWithoutALogin(t *testing.T) {
 		c, shim := softhsmtest.NewFaultyToken(t)
 		shim.Imitate("no-login")
 		c.PIN = pin
-		signer := newSigner(t, softhsmtest.OpenConfig(t, c), "s", hsm.P256)
+		var log logBuffer
+		c.Log = slog.New(slog.NewTextHandler(&log, nil))
+		token := softhsmtest.OpenConfig(t, c)
+		if report, err := tokencheck.Run(t.Context(), token, &tokencheck.Needs{Sealing: envelope.HPKE, Keys: token.Ready}); err != nil ||
+			!strings.Contains(strings.Join(report.Advice, " "), "without a login") || !log.has("without a login") {
+			t.Errorf("a warning is missing: %v, %q", err, report.Advice)
+		}
+		signer := newSigner(t, token, "s", hsm.P256)
+		wantCode(t, hsm.ReadBackLoggedIn(token, []byte("s")), "key-attributes")
 		shim.LoseSessions()
 		check(t, sign(t, signer))
 		if n := shim.Counts().Logins; pin == "" && n > 0 {
@@ -254,4 +267,75 @@ func TestAKeyThatStaysIsNotReportedDestroyed(t *testing.T) {
 	generate(t, r.token, "n", hsm.P256, hsm.Sign)
 	softhsmtest.Tool(t, r.config, "--delete-object", "--type", "privkey", "--label", "n")
 	wantCode(t, r.token.DestroyKey([]byte("n")), "token-refused")
+}
+
+func TestAKeyIsNotWeakenedByAPassingErrorOrInSilence(t *testing.T) {
+	t.Parallel()
+	var asked []string
+	r := newRig(t, func(r *rig) {
+		r.config.ProbeInterval = time.Hour
+		r.config.AcceptKey = func(_ []byte, _ string, attributes []string) error {
+			asked = attributes
+			return nil
+		}
+	})
+	for i, c := range []struct {
+		want  string
+		fault func()
+	}{
+		{"", func() { r.FailNext(2, pkcs11.CKR_FUNCTION_FAILED) }},
+		{"CKA_COPYABLE", func() { r.FailNext(1, pkcs11.CKR_TEMPLATE_INCONSISTENT) }},
+		{"CKA_COPYABLE", func() { r.FailNext(3, pkcs11.CKR_FUNCTION_FAILED) }},
+		{"CKA_MODIFIABLE", func() { r.ForceAttribute(pkcs11.CKA_MODIFIABLE) }},
+	} {
+		c.fault()
+		if generate(t, r.token, string(rune('a'+i)), hsm.P256, hsm.Sign); strings.Join(asked, " ") != c.want {
+			t.Errorf("asked about %q, want %q", asked, c.want)
+		}
+	}
+}
+
+func TestAKeyThatAnOutageLeavesIsNamedAndDestroyed(t *testing.T) {
+	t.Parallel()
+	together(t, map[string]bool{"left alone": false, "made again": true}, func(t *testing.T, again bool) {
+		r := newRig(t)
+		r.Slow(0, 2*time.Second, false)
+		time.AfterFunc(time.Second, r.Fail)
+		_, err := r.token.GenerateKey([]byte("left"), "left", hsm.P256, hsm.Sign)
+		if wantCode(t, err, "token-unavailable"); !strings.Contains(err.Error(), "6c656674") {
+			t.Errorf("no id in %q", err)
+		}
+		r.Slow(0, 0, false)
+		r.Heal()
+		r.awaitUp(t)
+		if again {
+			signer := newSigner(t, r.token, "left", hsm.P256)
+			time.Sleep(severalRetries)
+			check(t, sign(t, signer))
+			return
+		}
+		eventually(t, "the key is gone", func() bool {
+			ids, err := r.token.KeyIDs("left")
+			return err == nil && len(ids) == 0
+		})
+	})
+}
+
+func TestNSSIsSoftwareAndItsModuleInitIsHintedAt(t *testing.T) {
+	t.Parallel()
+	dir, module := t.TempDir(), tools.Find(t, "usr/lib/*/libsoftokn3.so")
+	check(t, exec.Command("certutil", "-N", "-d", "sql:"+dir, "--empty-password").Run())
+	config := func(query string) hsm.Config {
+		uri, err := hsm.ParseURI("pkcs11:token=NSS%20Certificate%20DB?module-path=" + module + query)
+		check(t, err)
+		return hsm.Config{URI: uri}
+	}
+	for _, query := range []string{"", "&module-init=sql:" + dir, "&module-init=configdir=", "&module-init=configdir='sql:" + dir + "/absent'"} {
+		if _, err := hsm.Open(config(query)); fault.As(err) == nil || !strings.Contains(fault.As(err).Hint, "module-init") {
+			t.Errorf("%q: no hint with %v", query, err)
+		}
+	}
+	if info, err := softhsmtest.OpenConfig(t, config("&module-init=configdir='sql:"+dir+"'")).Info(); err != nil || !info.Software || !info.NoLogin {
+		t.Errorf("got %+v, %v", info, err)
+	}
 }

@@ -19,6 +19,8 @@ type Info struct {
 	Sessions int `json:"sessions"`
 	// Software means that the keys are files on this machine.
 	Software bool `json:"software"`
+	// NoLogin means that the token is used without a login.
+	NoLogin bool `json:"no_login,omitempty"`
 }
 
 // Info describes the token as it was at the latest connection.
@@ -31,7 +33,7 @@ func (t *Token) Info() (Info, error) {
 	return Info{
 		Label: p.slot.label(), Manufacturer: unpadded(i.ManufacturerID), Model: unpadded(i.Model), Serial: unpadded(i.SerialNumber),
 		Firmware: fmt.Sprintf("%d.%d", i.FirmwareVersion.Major, i.FirmwareVersion.Minor),
-		Sessions: t.poolSize(p.slot), Software: p.slot.isSoftHSM(),
+		Sessions: t.poolSize(p.slot), Software: p.slot.isSoftHSM() || p.slot.isNSS(), NoLogin: p.slot.noLogin,
 	}, nil
 }
 

@@ -43,7 +43,7 @@ func (c *credential) login(m *module, s *session) error {
 	digest := sha256.Sum256([]byte(c.pin))
 	switch err := s.checkLogin(); {
 	case err == nil:
-		return c.share(m, s.slot, digest)
+		return c.share(m, &s.slot, digest)
 	case !is(err, pkcs11.CKR_USER_NOT_LOGGED_IN):
 		return err
 	case s.slot.has(pkcs11.CKF_USER_PIN_LOCKED):
@@ -66,7 +66,7 @@ func (c *credential) login(m *module, s *session) error {
 		c.accepted = true
 		return nil
 	case is(err, pkcs11.CKR_USER_ALREADY_LOGGED_IN):
-		return c.share(m, s.slot, digest)
+		return c.share(m, &s.slot, digest)
 	case !s.slot.has(pkcs11.CKF_LOGIN_REQUIRED) && is(err, pkcs11.CKR_USER_PIN_NOT_INITIALIZED, pkcs11.CKR_FUNCTION_NOT_SUPPORTED):
 		// A PIN that is given is tried all the same, since some such tokens hide their keys until a login.
 		s.slot.noLogin = true
@@ -86,8 +86,10 @@ func (c *credential) login(m *module, s *session) error {
 
 // share joins a login that another Token of this process made. The token would check no PIN now,
 // so ours is compared with the one that it accepted.
-func (c *credential) share(m *module, s slot, digest [sha256.Size]byte) error {
-	if known, ok := m.logins.Load(s.id); ok && !c.accepted && known != digest {
+func (c *credential) share(m *module, s *slot, digest [sha256.Size]byte) error {
+	known, ok := m.logins.Load(s.id)
+	s.noLogin = !ok && !s.has(pkcs11.CKF_LOGIN_REQUIRED) // such a token may call every session logged in
+	if ok && !c.accepted && known != digest {
 		return c.refuse("the PIN of token %q is wrong", s.label(), nil)
 	}
 	c.accepted = true

@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"errors"
 	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
 	"sync"
 	"time"
 	"unsafe"
@@ -15,6 +18,10 @@ import (
 
 // drainTime is how long new calls are held back for the sake of those in flight to return.
 const drainTime = 500 * time.Millisecond
+
+const nssHint = "NSS needs module-init=configdir='sql:DIR'"
+
+var nssDatabase = regexp.MustCompile(`(?i)(^|\s)configdir=[^\s\x00]`)
 
 var (
 	modules sync.Map // library path → *module
@@ -155,6 +162,10 @@ func (m *module) drain(drained func() bool) bool {
 }
 
 func (m *module) initialise(softHSMDir string) error {
+	// NSS crashes the process on a string that names no database.
+	if strings.HasPrefix(filepath.Base(m.path), "libsoftokn3.") && !nssDatabase.Match(m.reserved) {
+		return fault.New(fault.Invalid, "token-config", "the token's URI names no NSS database").WithHint("%s", nssHint)
+	}
 	if m.ctx == nil {
 		if m.ctx = pkcs11.New(m.path); m.ctx == nil {
 			return noModule("cannot load %q as a PKCS#11 module", m.path).
@@ -184,8 +195,9 @@ func (m *module) initialise(softHSMDir string) error {
 		return err
 	}
 	reserved := pkcs11.InitializeWithReserved(unsafe.Pointer(unsafe.SliceData(m.reserved)))
-	if err := m.ctx.Initialize(reserved); !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
-		return failed("C_Initialize", err)
+	if err := m.ctx.Initialize(reserved); err != nil && !is(err, pkcs11.CKR_CRYPTOKI_ALREADY_INITIALIZED) {
+		return ErrUnavailable.WithCause(failed("C_Initialize", err)).
+			WithHint("check the module's own configuration, and module-init in the URI: most modules take none, and %s", nssHint)
 	}
 	return nil
 }

@@ -96,7 +96,7 @@ func (s *session) extras(private pkcs11.ObjectHandle, usage Usage) (extra []stri
 		value := s.value(private, f.attribute)
 		set := len(value) == 1 && value[0] != 0
 		switch {
-		case f.attribute == pkcs11.CKA_PRIVATE && !s.slot.has(pkcs11.CKF_LOGIN_REQUIRED):
+		case f.attribute == pkcs11.CKA_PRIVATE && s.slot.noLogin:
 		case f.attribute == pkcs11.CKA_EXTRACTABLE && !bytes.Equal(value, []byte{0}), set && !f.want:
 			extra = append(extra, f.name)
 		case !set && f.want:

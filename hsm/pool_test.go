@@ -6,6 +6,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/miekg/pkcs11"
 )
 
 // Callers are served in order, past the length of the queue too, and one that gives up is passed over.
@@ -42,4 +44,18 @@ func TestWaitersAreServedInOrder(t *testing.T) {
 		p.module.live = false // there is no session to close
 		p.end(errClosed)
 	})
+}
+
+// ReadBackLoggedIn checks a signing key as if its token had taken a PIN that it does not require, which the shim cannot do.
+func ReadBackLoggedIn(t *Token, id []byte) error {
+	_, _, err := call(t, t.timeout, func(s *session) ([]string, error) {
+		private, err := s.findOne(pkcs11.CKO_PRIVATE_KEY, id)
+		if err != nil {
+			return nil, err
+		}
+		loggedIn := *s
+		loggedIn.slot.noLogin = false
+		return loggedIn.readBack(private, keySpec{usage: Sign})
+	})
+	return err
 }

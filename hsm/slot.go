@@ -15,11 +15,15 @@ import (
 type slot struct {
 	id   uint
 	info pkcs11.TokenInfo
+	// vendor is who made the module.
+	vendor string
 	// noLogin is set once it is clear that the token works without a login.
 	noLogin bool
 }
 
 func (s slot) has(flag uint) bool { return s.info.Flags&flag != 0 }
+
+func (s slot) isNSS() bool { return unpadded(s.info.ManufacturerID) == "Mozilla Foundation" }
 
 func (s slot) label() string { return unpadded(s.info.Label) }
 
@@ -68,6 +72,7 @@ func findSlot(ctx *pkcs11.Ctx, u URI) (slot, error) {
 			"library-description": library.LibraryDescription, "library-manufacturer": library.ManufacturerID,
 			"library-version": fmt.Sprintf("%d.%d", library.LibraryVersion.Major, library.LibraryVersion.Minor),
 		}) {
+			s.vendor = unpadded(library.ManufacturerID)
 			matches = append(matches, s)
 		}
 	}
@@ -80,8 +85,11 @@ func findSlot(ctx *pkcs11.Ctx, u URI) (slot, error) {
 		present = strings.Join(labels, ", ")
 	}
 	if len(matches) == 0 {
-		return slot{}, like(ErrUnavailable, "no token matches %s; present: %s", u, present).
-			WithHint("connect the token, or correct its URI").WithCause(silent)
+		hint := "connect the token, or correct its URI"
+		if u.attrs["module-init"] != "" {
+			hint += "; module-init may decide which tokens there are"
+		}
+		return slot{}, like(ErrUnavailable, "no token matches %s; present: %s", u, present).WithHint("%s", hint).WithCause(silent)
 	}
 	return slot{}, fault.New(fault.Invalid, "token-ambiguous", "%d tokens match %s; present: %s", len(matches), u, present).
 		WithHint("add token=LABEL or serial=SERIAL to the URI")

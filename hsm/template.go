@@ -105,20 +105,28 @@ func (k keySpec) templates(c concessions) (public, private []*pkcs11.Attribute) 
 	return public, private
 }
 
-// readBack checks a new private key, since a token may override a template in silence. It returns the usages that
-// the token has added.
+// readBack checks a new private key, since a token may override a template in silence. It returns what the
+// key allows though it was asked not to.
 func (s *session) readBack(private pkcs11.ObjectHandle, k keySpec) (forced []string, err error) {
-	for _, f := range slices.Concat(k.protection(), k.history(), k.usages()) {
-		unwantedUsage := !f.want && slices.Contains(k.usages(), f)
+	// Cloud KMS is asked for neither of these, and NSS for one.
+	optional := k.usages()
+	if !s.slot.isCloudKMS() {
+		optional = append(optional, flag{"CKA_MODIFIABLE", pkcs11.CKA_MODIFIABLE, false})
+		if !s.slot.isNSS() {
+			optional = append(optional, flag{"CKA_COPYABLE", pkcs11.CKA_COPYABLE, false})
+		}
+	}
+	for _, f := range slices.Concat(k.protection(), k.history(), optional) {
+		unwanted := !f.want && slices.Contains(optional, f)
 		values, err := s.read(private, f.attribute)
 		switch {
-		case unwantedUsage && is(err, pkcs11.CKR_ATTRIBUTE_TYPE_INVALID): // this kind of key does not have it at all
+		case unwanted && is(err, pkcs11.CKR_ATTRIBUTE_TYPE_INVALID): // this kind of key does not have it at all
 		case err != nil:
 			return nil, err
 		case len(values[0]) == 1 && (values[0][0] != 0) == f.want:
-		case unwantedUsage:
+		case unwanted:
 			forced = append(forced, f.name)
-		case f.attribute == pkcs11.CKA_PRIVATE && !s.slot.has(pkcs11.CKF_LOGIN_REQUIRED): // there is no login to hide it behind
+		case f.attribute == pkcs11.CKA_PRIVATE && s.slot.noLogin: // there is no login to hide it behind
 		default:
 			return nil, wrongKey("token %q made a key whose %s is not %t", s.slot.label(), f.name, f.want)
 		}

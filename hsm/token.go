@@ -38,8 +38,9 @@ type Config struct {
 	ProbeInterval time.Duration
 	// Wrappable makes new keys extractable, though still sensitive, for a token whose backups need that.
 	Wrappable bool
-	// AcceptKey is asked about a new key that is wrappable, or to which the token has added a usage. The attributes are
-	// named as in PKCS#11. After an error the key is destroyed. With nil, an added usage is refused.
+	// AcceptKey is asked about a new key that is wrappable, or that the token has left copyable, modifiable or with an
+	// added usage. The attributes are named as in PKCS#11. After an error the key is destroyed. With nil, an added
+	// usage is refused.
 	AcceptKey func(id []byte, label string, attributes []string) error
 	// Log hears when the token goes and comes back. Nil discards.
 	Log *slog.Logger
@@ -63,6 +64,8 @@ type Token struct {
 	keys  keyring
 	// changing makes the check that an id is free and the making of its key one step.
 	changing sync.RWMutex
+	// discarded holds the ids of failed generations, until what they left is destroyed.
+	discarded sync.Map
 
 	// Every goroutine that may be inside the module is counted, since it must outlive them.
 	goroutines sync.WaitGroup
@@ -113,6 +116,9 @@ func Open(c Config) (*Token, error) {
 			err = unavailable(err)
 		}
 		return nil, err
+	}
+	if p.slot.noLogin {
+		t.log.Warn("the token is used without a login, so no PIN protects its keys", "token", p.slot.label())
 	}
 	info := p.slot.info
 	t.identity = fmt.Sprintf("%s (%s, serial %s)", p.slot.label(), unpadded(info.Model), unpadded(info.SerialNumber))

@@ -137,6 +137,9 @@ func (c *checker) conclude(appliance bool) {
 	signs, seals := c.names(Signing, true), c.names(Sealing, true)
 	c.Usable = len(signs) > 0 && len(seals) > 0 && !slices.ContainsFunc(c.Items, func(i Item) bool { return i.Needed && !i.OK })
 	advise := func(format string, args ...any) { c.Advice = append(c.Advice, fmt.Sprintf(format, args...)) }
+	if c.Token.NoLogin {
+		advise("Warning: the token is used without a login, so whoever can reach it can use its keys. Give it a PIN if it takes one.")
+	}
 	switch {
 	case len(signs) == 0:
 		advise("No signing algorithm works, so this token cannot hold a CA.")
