@@ -283,7 +283,7 @@ func TestAKeyIsNotWeakenedByAPassingErrorOrInSilence(t *testing.T) {
 		want  string
 		fault func()
 	}{
-		{"", func() { r.FailNext(2, pkcs11.CKR_FUNCTION_FAILED) }},
+		{"", func() { r.FailNext(1, pkcs11.CKR_FUNCTION_FAILED) }},
 		{"CKA_COPYABLE", func() { r.FailNext(1, pkcs11.CKR_TEMPLATE_INCONSISTENT) }},
 		{"CKA_COPYABLE", func() { r.FailNext(3, pkcs11.CKR_FUNCTION_FAILED) }},
 		{"CKA_MODIFIABLE", func() { r.ForceAttribute(pkcs11.CKA_MODIFIABLE) }},
