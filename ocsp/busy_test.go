@@ -128,6 +128,7 @@ func TestAFirstQuestionOvertakesNonces(t *testing.T) {
 	id := f.id(f.Issue(t).SerialNumber)
 	const flood = 24
 	f.fresh = newGate(flood)
+	f.ask([]byte("nonce"), id) // which finds the key
 	shim.Slow(100*time.Millisecond, 0, true)
 	var wg sync.WaitGroup
 	for range flood {
