@@ -5,6 +5,8 @@ import (
 	"encoding/hex"
 	"errors"
 	"log/slog"
+	"os"
+	"runtime"
 	"strings"
 	"time"
 
@@ -81,5 +83,23 @@ func openToken(ctx context.Context, cfg *config.Config, db store.Backend, prompt
 	}
 	c := tokenConfig(ctx, cfg, uri, db, log)
 	c.SoftHSMDir, c.MaxSessions = cfg.Path(cfg.Token.SoftHSMDir), cfg.Token.MaxSessions
-	return logIn(&c, PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
+	token, err := logIn(&c, PINVariable, pinFile(cfg), cfg.Path(uri.PINSource()), "Token PIN", prompt)
+	if err != nil {
+		return nil, err
+	}
+	if info, err := token.Info(); err == nil {
+		makeRoomFor(info)
+	}
+	return token, nil
+}
+
+var processors = runtime.GOMAXPROCS(0)
+
+// makeRoomFor lets Go run one more thread for each session that waits on a device. A call into C keeps its place in the
+// scheduler for up to 10 ms, so two cores would otherwise often make two calls at a time, and nothing else meanwhile.
+func makeRoomFor(token hsm.Info) {
+	computes := token.Software && token.Sessions <= max(2, processors)
+	if !computes && os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(processors + token.Sessions)
+	}
 }
