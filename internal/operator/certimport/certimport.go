@@ -28,6 +28,7 @@ import (
 	"github.com/epassca/epassca/internal/store"
 	"github.com/epassca/epassca/internal/store/adoption"
 	"github.com/epassca/epassca/internal/store/blocklist"
+	"github.com/epassca/epassca/internal/store/partition"
 )
 
 // Batch is what one commit takes.
@@ -236,14 +237,22 @@ func (im Importer) prepare(ctx context.Context, b Batch) (out Result, _ *store.C
 		return out, nil, err
 	}
 	im.Memory.add(out.Summary.SHA256)
-	change := new(store.Change)
+	change, last := new(store.Change), 0
 	for i, v := range verdicts {
+		if v.Partition != adoption.Partition {
+			last = max(last, v.Partition)
+		}
 		out.count(b.Entries[i], v)
 		if err := im.add(ctx, change, v); err != nil {
 			return out, nil, err
 		}
 	}
-	return out, change, nil
+	// The publisher makes a CRL for each partition up to the open one.
+	open, err := partition.Table.Get(ctx, im.Store, issuer.Name)
+	if err == nil && !issuer.Root && last > open.Record.Partition {
+		change.Documents = append(change.Documents, open.With(partition.Record{Partition: last, Reserved: config.MaxPartitionSize}))
+	}
+	return out, change, err
 }
 
 func (r *Result) count(e oldca.Entry, v verdict) {

@@ -235,12 +235,17 @@ func TestLookalikesAreTakenOnlyAsRevoked(t *testing.T) {
 func TestAnEarlierAppliancesPartitionKeepsItsRevocations(t *testing.T) {
 	r := newRig(t, func(c *x509.Certificate) { c.MaxPathLen, c.MaxPathLenZero = 0, true })
 	lost := revoked(missing(big.NewInt(2)), ca.Superseded)
-	lost.Point = r.CA.CRLURL("issuing-1-p0")
+	lost.Source = "old/issuing-1-full.crl"
+	r.refuses("which partition", r.check(lost))
+	lost.Point = r.CA.CRLURL("issuing-1-p10000")
+	r.refuses("the highest", r.check(lost))
+	lost.Point = r.CA.CRLURL("issuing-1-p3")
 	r.run(revoked(r.entry(1, x509.Certificate{CRLDistributionPoints: []string{lost.Point}}), ca.Superseded), lost)
-	listed := 0
-	r.must(r.Store.Revoked(t.Context(), "issuing-1", 0, func(store.Status) error { listed++; return nil }))
-	if listed != 2 {
-		t.Errorf("the partition has %d entries", listed)
+	publisher, err := crl.New(t.Context(), r.CA, r.Store, r.Config, slog.New(slog.DiscardHandler))
+	r.must(err)
+	r.must(publisher.Publish(t.Context(), "issuing-1-p3"))
+	if f, err := publisher.File(t.Context(), "issuing-1-p3"); err != nil || f.Entries != 2 {
+		t.Errorf("got %+v, %v", f, err)
 	}
 }
 

@@ -57,7 +57,7 @@ func (j judge) examine(ctx context.Context, e oldca.Entry) (v verdict, err error
 	}
 	stored, err := j.Store.Certificate(ctx, v.Serial)
 	if v.fresh = errors.Is(err, store.ErrNotFound); v.fresh {
-		err = j.checkHarmless(ctx, e, cert)
+		err = cmp.Or(j.checkPlace(e, v.Partition), j.checkHarmless(ctx, e, cert))
 	} else if err == nil && !j.same(stored, e) {
 		err = oldca.Refuse(e.Source, "the serial %s is taken by a different certificate, of the profile %s", v.Serial, stored.Profile).
 			WithHint("a serial has one record and one status: see 'epassca cert show %s', and leave this one out", v.Serial)
@@ -161,6 +161,22 @@ func (j judge) record(e oldca.Entry, cert *x509.Certificate) store.Certificate {
 		}
 	}
 	return c
+}
+
+// maxPartition bounds the CRLs that an import may have the publisher sign.
+const maxPartition = 9_999
+
+// checkPlace looks at the partition of a new serial, which it will keep for good.
+func (j judge) checkPlace(e oldca.Entry, partition int) error {
+	full := ca.CRLName(j.issuer.Name, ca.FullCRL) + ".crl"
+	switch {
+	case partition == adoption.Partition && e.DER == nil && !j.issuer.Root && strings.Contains(e.Source, full):
+		return oldca.Refuse(e.Source, "nothing says which partition's CRL has to list the serial %X", e.Serial).
+			WithHint("add that CRL or the certificate; if both are lost, rename %s, and only the full CRL and OCSP will ever show the revocation", full)
+	case partition > maxPartition && partition != adoption.Partition:
+		return oldca.Refuse(e.Source, "its CRL partition is %d, and the highest that can be taken is %d", partition, maxPartition)
+	}
+	return nil
 }
 
 // checkHarmless refuses to vouch for what others would take for one of the appliance's own certificates. An operator's
