@@ -133,6 +133,10 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 	token, name, id := s.repo.token, keyName(len(keys.Record.Keys)+1), holderapi.Random(16)
 	named := namedkey.From(ctx, namedkey.Repository)
 	if named != nil {
+		// One that we made may have been relabelled, and would be destroyed under its old name.
+		if slices.ContainsFunc(keys.Record.Keys, func(k keyRecord) bool { return bytes.Equal(k.PublicKey, named.SPKI) }) {
+			return fault.New(fault.Conflict, "key-taken", "the key %.80q is or was a repository key", named.Label).WithHint("name a new key")
+		}
 		if err := named.Claim(ctx, s.store, s.ca.Now(), name); err != nil {
 			return err
 		}

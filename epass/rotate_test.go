@@ -2,6 +2,7 @@ package epass_test
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"sync"
@@ -200,4 +201,19 @@ func TestUnfinishedRotationRefusesAnotherNamedKey(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	r.wantKeys(t, "rotating: leaving current")
+}
+
+func TestARelabelledRepositoryKeyCannotBeNamed(t *testing.T) {
+	r := newRig(t)
+	ids, err := r.Token.KeyIDs("epassca repository-1")
+	catest.Must(t, err)
+	k, err := r.Token.InspectKey("", ids[0], false)
+	catest.Must(t, err)
+	spki, err := x509.MarshalPKIXPublicKey(k.Public)
+	catest.Must(t, err)
+	k.Label = "relabelled"
+	named := &namedkey.Key{KeyInfo: k, SPKI: spki}
+	if err := r.Service.Rotate(namedkey.With(t.Context(), namedkey.Repository, named), ""); fault.Code(err) != "key-taken" {
+		t.Errorf("got %v", err)
+	}
 }

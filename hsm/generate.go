@@ -57,7 +57,7 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		if err != nil {
 			return newKey{}, err
 		}
-		if _, ours := t.discarded.LoadAndDelete(string(k.id)); len(existing) > 0 && !ours && !wasFree.Load() {
+		if _, ours := t.discarded.Load(string(k.id)); len(existing) > 0 && !ours && !wasFree.Load() {
 			return newKey{}, fault.New(fault.Conflict, "key-exists", "token %q already holds a key with id %x", s.slot.label(), k.id)
 		}
 		// On a retry, what is there is what the first try left.
@@ -66,6 +66,10 @@ func (t *Token) GenerateKey(id []byte, label string, alg Algorithm, usage Usage)
 		}
 		if err := s.destroyPair(existing); err != nil {
 			return newKey{}, err
+		}
+		// The id is ours again, unless this very call was given up while it was destroying.
+		if t.discarded.Delete(string(k.id)); givenUp.Load() {
+			return newKey{}, errHung
 		}
 		defer t.module.occupy(limit)()
 		made, err := s.generate(k)
