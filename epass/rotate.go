@@ -134,7 +134,7 @@ func (s *Service) addKey(ctx context.Context, keys *keySet, kind envelope.Kind, 
 	named := namedkey.From(ctx, namedkey.Repository)
 	if named != nil {
 		// One that we made may have been relabelled, and would be destroyed under its old name.
-		if slices.ContainsFunc(keys.Record.Keys, func(k keyRecord) bool { return bytes.Equal(k.PublicKey, named.SPKI) }) {
+		if slices.ContainsFunc(keys.Record.Keys, func(k keyRecord) bool { return !k.Named && bytes.Equal(k.PublicKey, named.SPKI) }) {
 			return fault.New(fault.Conflict, "key-taken", "the key %.80q is or was a repository key", named.Label).WithHint("name a new key")
 		}
 		if err := named.Claim(ctx, s.store, s.ca.Now(), name); err != nil {
